@@ -1,0 +1,98 @@
+//! The access decision: what one caller may do with one key.
+
+mod leasable;
+mod rule;
+
+use jiff::Timestamp;
+
+pub use self::leasable::RemoteReason;
+pub use self::rule::{ContextLimit, Effect, Operation, Rule};
+use crate::context::Context;
+use crate::error::{ErrorCode, KmsError, quoted};
+use crate::ids::{KeyId, VersionId};
+use crate::metadata::{Caching, KeyState};
+use crate::names::{KeyName, Principal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct VersionRef {
+    pub key_id: KeyId,
+    pub id: VersionId,
+    pub number: u32,
+}
+
+/// Everything about a key that bears on one caller. A sidecar's lease is dropped when its terms change.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Terms {
+    pub key: KeyName,
+    pub caller: Principal,
+    pub aliases: Vec<String>,
+    pub state: KeyState,
+    pub caching: Caching,
+    pub partition_by: Vec<String>,
+    /// The grants and policy statements that name this caller.
+    pub rules: Vec<Rule>,
+    /// The newest versions that may decrypt.
+    pub versions: Vec<VersionRef>,
+    /// The version that encrypts.
+    pub current: Option<VersionId>,
+}
+
+impl Terms {
+    /// Checks the caller's rights, then the key's state, so that only those with rights learn the state.
+    pub fn authorize(&self, operation: Operation, context: &Context, now: Timestamp) -> Result<&Rule, KmsError> {
+        let rule = self.decide(operation, context, now)?;
+        match self.state {
+            KeyState::Enabled => Ok(rule),
+            KeyState::Disabled => Err(ErrorCode::Disabled
+                .because(format!("key {} is disabled; its owner can set spec.enabled to true", self.key))),
+        }
+    }
+
+    /// The rule that allows the operation. Deny beats every Allow, and with no rule nothing is allowed.
+    pub fn decide(&self, operation: Operation, context: &Context, now: Timestamp) -> Result<&Rule, KmsError> {
+        let applies = |rule: &&Rule| rule.is_live(now) && rule.covers(operation, context);
+        let reason = if let Some(deny) = self.rules_with(Effect::Deny).find(applies) {
+            format!("{} denies it", deny.source)
+        } else if let Some(allow) = self.rules_with(Effect::Allow).find(applies) {
+            return Ok(allow);
+        } else {
+            self.nearest_miss(operation, now)
+        };
+        let message = format!("{} may not {operation} with key {}: {reason}", self.caller, self.key);
+        Err(ErrorCode::AccessDenied.because(message))
+    }
+
+    /// Whether no grant or Allow names the caller. A stranger is told nothing about the key.
+    pub fn is_stranger(&self) -> bool {
+        self.rules_with(Effect::Allow).next().is_none()
+    }
+
+    /// The values of the `partitionBy` names in `context`, in order.
+    pub fn partition_of<'c>(&self, context: &'c Context) -> Result<Vec<&'c str>, KmsError> {
+        let value_of = |name: &String| {
+            context.pairs().get(name).map(String::as_str).ok_or_else(|| {
+                ErrorCode::Validation.because(format!(
+                    "key {} is partitioned by {}: add it to the context",
+                    self.key,
+                    quoted(name)
+                ))
+            })
+        };
+        self.partition_by.iter().map(value_of).collect()
+    }
+
+    fn rules_with(&self, effect: Effect) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().filter(move |rule| rule.effect == effect)
+    }
+
+    fn nearest_miss(&self, operation: Operation, now: Timestamp) -> String {
+        let listing = || self.rules_with(Effect::Allow).filter(|rule| rule.lists(operation));
+        if let Some(rule) = listing().find(|rule| rule.is_live(now)) {
+            format!("the context is outside the limit of {}", rule.source)
+        } else if let Some((rule, expiry)) = listing().find_map(|rule| Some((rule, rule.expires_at?))) {
+            format!("{} expired at {expiry}", rule.source)
+        } else {
+            format!("add {operation} to the operations of its KeyGrant")
+        }
+    }
+}

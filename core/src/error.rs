@@ -1,0 +1,91 @@
+//! The one error that callers see, on every front end.
+
+use std::fmt;
+
+macro_rules! error_codes {
+    ($($variant:ident = $name:literal, $status:literal;)*) => {
+        /// AWS KMS's exception names.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum ErrorCode {
+            $($variant,)*
+        }
+
+        impl ErrorCode {
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            pub fn from_name(name: &str) -> Option<Self> {
+                match name {
+                    $($name => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+
+            pub fn http_status(self) -> u16 {
+                match self {
+                    $(Self::$variant => $status,)*
+                }
+            }
+        }
+    };
+}
+
+error_codes! {
+    AccessDenied = "AccessDeniedException", 403;
+    DependencyTimeout = "DependencyTimeoutException", 503;
+    Disabled = "DisabledException", 409;
+    IncorrectKey = "IncorrectKeyException", 400;
+    Internal = "KMSInternalException", 500;
+    InvalidCiphertext = "InvalidCiphertextException", 400;
+    InvalidState = "KMSInvalidStateException", 409;
+    KeyUnavailable = "KeyUnavailableException", 503;
+    LimitExceeded = "LimitExceededException", 413;
+    NotFound = "NotFoundException", 404;
+    Throttling = "ThrottlingException", 429;
+    UnknownOperation = "UnknownOperationException", 404;
+    Validation = "ValidationException", 400;
+}
+
+impl ErrorCode {
+    pub fn because(self, message: impl Into<String>) -> KmsError {
+        KmsError { code: self, message: message.into() }
+    }
+
+    /// Whether the same request may succeed later with nothing changed by the caller or the key's owner.
+    pub fn is_transient(self) -> bool {
+        matches!(self, Self::DependencyTimeout | Self::Internal | Self::KeyUnavailable | Self::Throttling)
+    }
+}
+
+impl fmt::Display for ErrorCode {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.name())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{code}: {message}")]
+pub struct KmsError {
+    pub code: ErrorCode,
+    pub message: String,
+}
+
+impl KmsError {
+    /// Every failed tag check reads the same, so that it is no oracle.
+    pub fn not_authentic() -> Self {
+        ErrorCode::InvalidCiphertext
+            .because("the data is damaged or cut short, or the context is not the one it was encrypted with")
+    }
+}
+
+/// A user's text for a message: quoted, escaped and of bounded length.
+pub fn quoted(text: &str) -> String {
+    const SHOWN_CHARACTERS: usize = 100;
+    match text.char_indices().nth(SHOWN_CHARACTERS) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}

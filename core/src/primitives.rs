@@ -1,0 +1,81 @@
+//! The only calls into cryptographic libraries, so that published vectors test what the formats use.
+
+use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::kdf::{KbkdfCtrHmacAlgorithmId, get_kbkdf_ctr_hmac_algorithm, kbkdf_ctr_hmac};
+use aws_lc_rs::{constant_time, hmac};
+
+use crate::secret::{SecretBytes, SecretKey};
+
+pub const NONCE_BYTES: usize = 12;
+pub const TAG_BYTES: usize = 16;
+pub const MAC_BYTES: usize = 32;
+
+pub fn fill_random(bytes: &mut [u8]) {
+    getrandom::fill(bytes).expect("the kernel's random generator does not fail once it is seeded");
+}
+
+pub fn random_array<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    fill_random(&mut bytes);
+    bytes
+}
+
+/// SP 800-108 in counter mode with HMAC-SHA256, the 32-bit counter before the fixed input.
+pub fn kbkdf(key: &[u8], fixed_input: &[u8], output: &mut [u8]) {
+    let algorithm = get_kbkdf_ctr_hmac_algorithm(KbkdfCtrHmacAlgorithmId::Sha256).expect("SHA-256 is always built");
+    kbkdf_ctr_hmac(algorithm, key, fixed_input, output).expect("neither the key nor the output is empty");
+}
+
+pub fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; MAC_BYTES] {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), message);
+    tag.as_ref().try_into().expect("SHA-256 gives 32 bytes")
+}
+
+pub fn equal_in_constant_time(left: &[u8], right: &[u8]) -> bool {
+    constant_time::verify_slices_are_equal(left, right).is_ok()
+}
+
+/// AES-256-GCM for short messages, where key setup dominates. Appends the ciphertext and tag to `output`.
+pub fn gcm_encrypt(key: &SecretKey, nonce: &[u8; NONCE_BYTES], aad: &[u8], plaintext: &[u8], output: &mut Vec<u8>) {
+    let start = output.len();
+    // Growing later would leave the plaintext in freed memory.
+    output.reserve(plaintext.len() + TAG_BYTES);
+    output.extend_from_slice(plaintext);
+    let tag = Aes256Gcm::new(key.expose().into())
+        .encrypt_inout_detached(nonce.into(), aad, (&mut output[start..]).into())
+        .expect("messages are far below GCM's length limit");
+    output.extend_from_slice(&tag);
+}
+
+pub fn gcm_decrypt(key: &SecretKey, nonce: &[u8; NONCE_BYTES], aad: &[u8], sealed: &[u8]) -> Option<SecretBytes> {
+    let (body, tag) = sealed.split_last_chunk::<TAG_BYTES>()?;
+    let mut plaintext = SecretBytes::from(body.to_vec());
+    Aes256Gcm::new(key.expose().into())
+        .decrypt_inout_detached(nonce.into(), aad, plaintext.expose_mut().into(), tag.into())
+        .ok()?;
+    Some(plaintext)
+}
+
+/// AES-256-GCM for streams, where throughput dominates. AWS-LC wipes the key schedule when it frees it.
+pub struct BulkCipher(LessSafeKey);
+
+impl BulkCipher {
+    pub fn new(key: &SecretKey) -> Self {
+        Self(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key.expose()).expect("the key has 256 bits")))
+    }
+
+    /// Encrypts `buffer` in place and appends the tag.
+    pub fn encrypt(&self, nonce: [u8; NONCE_BYTES], aad: &[u8], buffer: &mut Vec<u8>) {
+        self.0
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(aad), buffer)
+            .expect("chunks are far below GCM's length limit");
+    }
+
+    /// Decrypts `buffer` in place and removes the tag.
+    pub fn decrypt(&self, nonce: [u8; NONCE_BYTES], aad: &[u8], buffer: &mut Vec<u8>) -> Option<()> {
+        let length = self.0.open_in_place(Nonce::assume_unique_for_key(nonce), Aad::from(aad), buffer).ok()?.len();
+        buffer.truncate(length);
+        Some(())
+    }
+}

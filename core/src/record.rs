@@ -1,0 +1,122 @@
+//! The stored form of a key version: a readable header, and material sealed to it. docs/formats.md specifies it.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::access::VersionRef;
+use crate::ids::{KeyId, VersionId};
+use crate::metadata::KeyShape;
+use crate::names::KeyName;
+
+const FORMAT: u32 = 1;
+
+/// The two entries of a record's Secret. The header's exact bytes are the seal's associated data.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SealedRecord {
+    pub header: Vec<u8>,
+    pub seal: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    format: u32,
+    pub content: Content,
+    pub domain: Domain,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind")]
+pub enum Content {
+    KeyVersion(KeyVersion),
+    /// The sealed material is the private key of this PEM certificate.
+    CertificateAuthority {
+        certificate: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct KeyVersion {
+    pub namespace: String,
+    pub name: String,
+    pub key_id: KeyId,
+    pub arn: String,
+    pub version: u32,
+    pub version_id: VersionId,
+    #[serde(flatten)]
+    pub shape: KeyShape,
+    /// When version 1 was made.
+    pub key_created_at: Timestamp,
+    pub created_at: Timestamp,
+    /// Until then, the version only decrypts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub activates_at: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rotation_request: Option<String>,
+}
+
+/// A namespace's pair of HSM keys, each wrapped by the root. Every record carries its own copy.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Domain {
+    pub environment: String,
+    pub created_at: Timestamp,
+    pub root: RootRef,
+    pub key_wrap: KeyWrap,
+    #[serde(with = "hex")]
+    pub wrapping_key: Vec<u8>,
+    #[serde(with = "hex")]
+    pub sealing_key: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum KeyWrap {
+    /// RFC 5649.
+    #[serde(rename = "AES-KWP")]
+    AesKwp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RootRef {
+    pub label: String,
+    /// `CKA_ID`.
+    #[serde(with = "hex")]
+    pub id: Vec<u8>,
+    /// `CKA_CHECK_VALUE`, or empty where the module has none.
+    #[serde(with = "hex")]
+    pub check_value: Vec<u8>,
+}
+
+impl Header {
+    pub fn new(content: Content, domain: Domain) -> Self {
+        Self { format: FORMAT, content, domain }
+    }
+
+    /// What a header claims. It is true only once the seal has opened.
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let unreadable = |error: serde_json::Error| format!("its header is unreadable: {error}");
+        match serde_json::from_slice::<Versioned>(bytes).map_err(unreadable)?.format {
+            FORMAT => serde_json::from_slice(bytes).map_err(unreadable),
+            format => Err(format!("it has format {format}, which needs a newer release")),
+        }
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("a header has only string keys")
+    }
+}
+
+impl KeyVersion {
+    pub fn key(&self) -> KeyName {
+        KeyName::new(&self.namespace, &self.name)
+    }
+
+    pub fn reference(&self) -> VersionRef {
+        VersionRef { key_id: self.key_id, id: self.version_id, number: self.version }
+    }
+}

@@ -1,0 +1,68 @@
+//! Containers for secrets. They wipe themselves on drop and have neither `Debug` nor `Display`.
+
+use zeroize::{Zeroize, Zeroizing};
+
+use crate::primitives::fill_random;
+
+pub const KEY_BYTES: usize = 32;
+
+/// A 256-bit key. It is boxed so that moving it leaves no copy behind.
+pub struct SecretKey(Box<[u8; KEY_BYTES]>);
+
+impl SecretKey {
+    pub fn random() -> Self {
+        Self::filled_by(|key| fill_random(key))
+    }
+
+    pub fn from_slice(bytes: &[u8]) -> Option<Self> {
+        (bytes.len() == KEY_BYTES).then(|| Self::filled_by(|key| key.copy_from_slice(bytes)))
+    }
+
+    pub(crate) fn filled_by(fill: impl FnOnce(&mut [u8; KEY_BYTES])) -> Self {
+        let mut key = Self(Box::new([0; KEY_BYTES]));
+        fill(&mut key.0);
+        key
+    }
+
+    pub fn expose(&self) -> &[u8; KEY_BYTES] {
+        &self.0
+    }
+}
+
+impl Clone for SecretKey {
+    fn clone(&self) -> Self {
+        Self::filled_by(|key| key.copy_from_slice(self.expose()))
+    }
+}
+
+impl Drop for SecretKey {
+    fn drop(&mut self) {
+        self.0.zeroize();
+    }
+}
+
+/// A secret of any length: a plaintext, a data key, a PIN.
+#[derive(Clone, Default)]
+pub struct SecretBytes(Zeroizing<Vec<u8>>);
+
+impl SecretBytes {
+    pub fn random(length: usize) -> Self {
+        let mut bytes = Self::from(vec![0; length]);
+        fill_random(&mut bytes.0);
+        bytes
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(crate) fn expose_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+impl From<Vec<u8>> for SecretBytes {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(Zeroizing::new(bytes))
+    }
+}

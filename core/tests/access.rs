@@ -1,0 +1,151 @@
+//! The access decision against a plain model, and what a lease may hold.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use keyfold_core::access::{ContextLimit, Effect, RemoteReason, Rule};
+use keyfold_core::metadata::{Caching, KeyState};
+use keyfold_core::{Context, ErrorCode, KeyName, Operation, Terms};
+use proptest::collection::{btree_map, vec};
+use proptest::prelude::*;
+use proptest::sample::{select, subsequence};
+use proptest::test_runner::RngSeed;
+
+use Operation::{Decrypt, DescribeKey, Encrypt, GenerateDataKey, ReEncryptFrom, ReEncryptTo};
+
+const OPERATIONS: [Operation; 5] = [Encrypt, Decrypt, GenerateDataKey, ReEncryptFrom, ReEncryptTo];
+const NOW: Timestamp = Timestamp::constant(1000, 0);
+
+fn terms(partition_by: &[&str], rules: Vec<Rule>) -> Terms {
+    Terms {
+        key: KeyName::new("shop", "orders"),
+        caller: "shop:api".parse().unwrap(),
+        aliases: vec![],
+        state: KeyState::Enabled,
+        caching: Caching::Auto,
+        partition_by: partition_by.iter().map(|name| name.to_string()).collect(),
+        rules,
+        versions: vec![],
+        current: None,
+    }
+}
+
+fn allow(operations: &[Operation], context: ContextLimit) -> Rule {
+    Rule {
+        source: "KeyGrant api".into(),
+        effect: Effect::Allow,
+        operations: operations.into(),
+        context,
+        expires_at: None,
+    }
+}
+
+fn pairs(pairs: &[(&str, &str)]) -> BTreeMap<String, String> {
+    pairs.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+}
+
+/// Every context over three names and two values.
+fn all_contexts() -> Vec<Context> {
+    let choices = |n: usize| [n % 3, n / 3 % 3, n / 9].map(|digit| [None, Some("a"), Some("b")][digit]);
+    let named =
+        |n| ["tenant", "table", "other"].into_iter().zip(choices(n)).filter_map(|(name, value)| Some((name, value?)));
+    (0..27).map(|n| Context::from_pairs(named(n)).unwrap()).collect()
+}
+
+fn rules() -> impl Strategy<Value = Vec<Rule>> {
+    let limit = || btree_map("tenant|tenant|table|other", "[ab]", 0..3);
+    let context = prop_oneof![
+        2 => Just(ContextLimit::Any),
+        4 => limit().prop_map(ContextLimit::Subset),
+        1 => limit().prop_map(ContextLimit::Equals),
+    ];
+    let effect = prop_oneof![6 => Just(Effect::Allow), 1 => Just(Effect::Deny)];
+    let expiry = select(vec![None, None, Some(999), Some(1000), Some(1001)]);
+    let rule = (effect, subsequence(OPERATIONS.to_vec(), 1..=5), context, expiry).prop_map(
+        |(effect, ops, context, expiry)| Rule {
+            effect,
+            expires_at: expiry.map(|second| Timestamp::from_second(second).unwrap()),
+            ..allow(&ops, context)
+        },
+    );
+    vec(rule, 0..5)
+}
+
+fn model_allows(rules: &[Rule], operation: Operation, context: &Context) -> bool {
+    let mut allowed = false;
+    for rule in rules {
+        let in_context = match &rule.context {
+            ContextLimit::Any => true,
+            ContextLimit::Subset(limit) => limit.iter().all(|pair| context.pairs().iter().any(|own| own == pair)),
+            ContextLimit::Equals(limit) => limit.iter().eq(context.pairs()),
+        };
+        let expired = rule.expires_at.is_some_and(|expiry| expiry.as_second() <= NOW.as_second());
+        if in_context && !expired && rule.operations.contains(&operation) {
+            match rule.effect {
+                Effect::Deny => return false,
+                Effect::Allow => allowed = true,
+            }
+        }
+    }
+    allowed
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 600, rng_seed: RngSeed::Fixed(11), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn the_decision_matches_the_model(rules in rules()) {
+        let terms = terms(&[], rules);
+        for context in all_contexts() {
+            for operation in OPERATIONS {
+                prop_assert_eq!(terms.authorize(operation, &context, NOW).is_ok(), model_allows(&terms.rules, operation, &context));
+            }
+        }
+    }
+
+    #[test]
+    fn a_leased_partition_serves_only_what_is_allowed(rules in rules(), depth in 0..3usize) {
+        let terms = terms(&["tenant", "table"][..depth], rules);
+        for partition in terms.leasable_partitions(NOW) {
+            for context in all_contexts() {
+                if terms.partition_of(&context).is_ok_and(|values| values[..partition.len()] == partition) {
+                    prop_assert!([Encrypt, Decrypt].iter().all(|&operation| model_allows(&terms.rules, operation, &context)));
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn the_usual_grants_run_where_the_manual_says() {
+    let mode = |rule: Rule| terms(&["tenant", "table"], vec![rule.clone()]).leased_for(&rule, NOW);
+    let both = [Encrypt, Decrypt];
+    assert_eq!(mode(allow(&both, ContextLimit::Any)), Ok(vec![]));
+    assert_eq!(mode(allow(&both, ContextLimit::Subset(pairs(&[("tenant", "a")])))), Ok(vec!["a".to_owned()]));
+    assert_eq!(mode(allow(&[Encrypt, GenerateDataKey], ContextLimit::Any)), Err(RemoteReason::OneWay));
+    for limit in [
+        ContextLimit::Equals(pairs(&[("tenant", "a")])),
+        ContextLimit::Subset(pairs(&[("table", "a")])),
+        ContextLimit::Subset(pairs(&[("tenant", "a"), ("other", "b")])),
+    ] {
+        assert_eq!(mode(allow(&both, limit)), Err(RemoteReason::ContextLimited));
+    }
+}
+
+#[test]
+fn the_owner_can_override_caching_either_way() {
+    let leased = |caching, operations: &[Operation]| {
+        Terms { caching, ..terms(&[], vec![allow(operations, ContextLimit::Any)]) }.leasable_partitions(NOW).len()
+    };
+    assert_eq!(leased(Caching::Always, &[Encrypt]), 1);
+    assert_eq!(leased(Caching::Always, &[DescribeKey]), 0);
+    assert_eq!(leased(Caching::Never, &[Encrypt, Decrypt]), 0);
+}
+
+#[test]
+fn a_disabled_key_is_not_leased_and_shows_its_state_only_to_those_with_rights() {
+    let terms = Terms { state: KeyState::Disabled, ..terms(&[], vec![allow(&[Encrypt, Decrypt], ContextLimit::Any)]) };
+    let code = |operation| terms.authorize(operation, &Context::default(), NOW).unwrap_err().code;
+    assert_eq!([code(Encrypt), code(GenerateDataKey)], [ErrorCode::Disabled, ErrorCode::AccessDenied]);
+    assert!(terms.leasable_partitions(NOW).is_empty());
+}

@@ -1,0 +1,71 @@
+//! Published vectors for each primitive. `make vectors VECTORS=FOLDER` runs these; they fail without the folder.
+
+use keyfold_core::SecretKey;
+use keyfold_core::primitives::{BulkCipher, gcm_decrypt, gcm_encrypt, hmac_sha256, kbkdf};
+use serde_json::Value;
+
+fn read(file: &str) -> String {
+    let folder = std::env::var("KEYFOLD_VECTORS").expect("KEYFOLD_VECTORS names the folder of published vectors");
+    std::fs::read_to_string(format!("{folder}/{file}")).unwrap()
+}
+
+fn wycheproof(file: &str, wanted: impl Fn(&Value) -> bool) -> Vec<Value> {
+    let suite: Value = serde_json::from_str(&read(&format!("wycheproof/{file}"))).unwrap();
+    let groups = suite["testGroups"].as_array().unwrap().iter().filter(|group| wanted(group));
+    groups.flat_map(|group| group["tests"].as_array().unwrap().clone()).collect()
+}
+
+fn bytes(case: &Value, field: &str) -> Vec<u8> {
+    hex::decode(case[field].as_str().unwrap()).unwrap()
+}
+
+#[test]
+fn aes_256_gcm_in_both_libraries() {
+    let cases = wycheproof("aes_gcm_test.json", |group| group["keySize"] == 256 && group["ivSize"] == 96);
+    assert!(cases.len() > 60);
+    for case in cases {
+        let key = SecretKey::from_slice(&bytes(&case, "key")).unwrap();
+        let nonce = bytes(&case, "iv").try_into().unwrap();
+        let (aad, message) = (bytes(&case, "aad"), bytes(&case, "msg"));
+        let sealed = [bytes(&case, "ct"), bytes(&case, "tag")].concat();
+        let expected = (case["result"] == "valid").then_some(&message);
+
+        let opened = gcm_decrypt(&key, &nonce, &aad, &sealed).map(|plaintext| plaintext.expose().to_vec());
+        assert_eq!(opened.as_ref(), expected, "{case}");
+        let mut buffer = sealed.clone();
+        assert_eq!(BulkCipher::new(&key).decrypt(nonce, &aad, &mut buffer).map(|()| &buffer), expected, "{case}");
+
+        let (mut short, mut bulk) = (Vec::new(), message.clone());
+        gcm_encrypt(&key, &nonce, &aad, &message, &mut short);
+        BulkCipher::new(&key).encrypt(nonce, &aad, &mut bulk);
+        assert_eq!([short == sealed, bulk == sealed], [expected.is_some(); 2], "{case}");
+    }
+}
+
+#[test]
+fn hmac_with_sha_256() {
+    let cases = wycheproof("hmac_sha256_test.json", |_| true);
+    assert!(cases.len() > 150);
+    for case in cases {
+        let mac = hmac_sha256(&bytes(&case, "key"), &bytes(&case, "msg"));
+        assert_eq!(mac.starts_with(&bytes(&case, "tag")), case["result"] == "valid", "{case}");
+    }
+}
+
+#[test]
+fn sp_800_108_counter_mode() {
+    let text = read("nist/kbkdf-ctr-hmac-sha256.txt");
+    let values = |name: &str| -> Vec<Vec<u8>> {
+        text.lines()
+            .filter_map(|line| line.strip_prefix(name))
+            .map(|value| hex::decode(value.trim()).unwrap())
+            .collect()
+    };
+    let (keys, inputs, outputs) = (values("KI ="), values("FixedInputData ="), values("KO ="));
+    assert_eq!([keys.len(), inputs.len(), outputs.len()], [40; 3]);
+    for ((key, input), expected) in keys.iter().zip(&inputs).zip(&outputs) {
+        let mut output = vec![0; expected.len()];
+        kbkdf(key, input, &mut output);
+        assert_eq!(&output, expected);
+    }
+}

@@ -1,0 +1,101 @@
+//! One login to one token: a pool of sessions, and the handles that are valid while it lasts.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cryptoki::error::{Error, RvError};
+use cryptoki::session::Session;
+use cryptoki::slot::Slot;
+use parking_lot::{Condvar, Mutex};
+
+use crate::config::HsmConfig;
+use crate::error::HsmError;
+use crate::hierarchy::SealingKeys;
+use crate::key_wrap::KeyWrap;
+use crate::login::Login;
+use crate::module::Module;
+use crate::root::Root;
+
+pub struct Connection {
+    module: Arc<Module>,
+    generation: u64,
+    slot: Slot,
+    patience: Duration,
+    /// Sessions are never closed one by one, because a session object dies with the session that made it.
+    idle: Mutex<Vec<Session>>,
+    returned: Condvar,
+    pub key_wrap: KeyWrap,
+    pub roots: Mutex<HashMap<String, Root>>,
+    pub sealing_keys: SealingKeys,
+}
+
+/// A session borrowed for one call.
+pub struct Call<'a> {
+    pub connection: &'a Connection,
+    pub session: &'a Session,
+}
+
+impl Connection {
+    pub fn open(module: &Arc<Module>, config: &HsmConfig, login: &mut Login) -> Result<Self, HsmError> {
+        let _inside = module.enter();
+        module.initialize()?;
+        let slot = module
+            .find_token(&config.token)?
+            .ok_or_else(|| HsmError::Unavailable(format!("the module has no token with {}", config.token)))?;
+        let session = module.pkcs11.open_rw_session(slot)?;
+        login.perform(&session, &module.pkcs11.get_token_info(slot)?, &config.pin)?;
+        Ok(Self {
+            key_wrap: KeyWrap::probe(&session, config.key_wrap_mechanism)?,
+            module: module.clone(),
+            generation: module.generation(),
+            slot,
+            patience: config.timeout,
+            idle: Mutex::new(vec![session]),
+            returned: Condvar::new(),
+            roots: Mutex::default(),
+            sealing_keys: SealingKeys::default(),
+        })
+    }
+
+    pub fn call<T>(&self, work: impl FnOnce(&Call<'_>) -> Result<T, HsmError>) -> Result<T, HsmError> {
+        let _inside = self.module.enter();
+        if self.is_void() {
+            return Err(HsmError::Unavailable("the module was restarted".to_owned()));
+        }
+        let session = self.borrow_session()?;
+        let result = work(&Call { connection: self, session: &session });
+        self.idle.lock().push(session);
+        self.returned.notify_one();
+        result
+    }
+
+    fn is_void(&self) -> bool {
+        self.generation != self.module.generation()
+    }
+
+    fn borrow_session(&self) -> Result<Session, HsmError> {
+        if let Some(session) = self.idle.lock().pop() {
+            return Ok(session);
+        }
+        match self.module.pkcs11.open_rw_session(self.slot) {
+            Err(Error::Pkcs11(RvError::SessionCount, _)) => {
+                let mut idle = self.idle.lock();
+                self.returned.wait_while_for(&mut idle, |idle| idle.is_empty(), self.patience);
+                idle.pop().ok_or_else(|| HsmError::Unavailable("every session that it allows is busy".to_owned()))
+            }
+            opened => Ok(opened?),
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let _inside = self.module.enter();
+        let sessions = std::mem::take(&mut *self.idle.lock());
+        if self.is_void() {
+            // Closing a void handle could close the new session that now has its number.
+            sessions.into_iter().for_each(std::mem::forget);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Finding the module's number for AES-KWP (RFC 5649). Vendors disagree, and `0x210A` may mean another padding.
+
+use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrapPadded};
+use cryptoki::mechanism::vendor_defined::VendorDefinedMechanism;
+use cryptoki::mechanism::{Mechanism, MechanismType};
+use cryptoki::object::ObjectHandle;
+use cryptoki::session::Session;
+
+use crate::error::HsmError;
+use crate::templates::{self, Role};
+
+const CKM_AES_KEY_WRAP_KWP: u64 = 0x210B;
+const CKM_AES_KEY_WRAP_PAD: u64 = 0x210A;
+const WRAPPED_BYTES: usize = 40;
+
+#[derive(Clone, Copy)]
+pub struct KeyWrap(u64);
+
+impl KeyWrap {
+    pub fn probe(session: &Session, configured: Option<u64>) -> Result<Self, HsmError> {
+        let candidates = configured.map_or(vec![CKM_AES_KEY_WRAP_KWP, CKM_AES_KEY_WRAP_PAD], |number| vec![number]);
+        let probe = Probe::new(session)?;
+        for &number in &candidates {
+            match session.wrap_key(&Self(number).mechanism(), probe.wrapping.handle, probe.wrapped.handle) {
+                Ok(bytes) if probe.accepts(&bytes) => return Ok(Self(number)),
+                Ok(_) => {}
+                Err(error) => match error.into() {
+                    HsmError::Misconfigured(_) => {}
+                    unavailable => return Err(unavailable),
+                },
+            }
+        }
+        let tried: Vec<String> = candidates.iter().map(|number| format!("{number:#X}")).collect();
+        Err(HsmError::Misconfigured(format!(
+            "the HSM has no AES-KWP (RFC 5649) under {}; set keyWrapMechanism to the vendor's number",
+            tried.join(" or ")
+        )))
+    }
+
+    pub fn mechanism(self) -> Mechanism<'static> {
+        // SAFETY: `MechanismType` is a transparent wrapper of `CK_ULONG`, valid for any number. cryptoki offers no
+        // constructor for standard numbers that it does not list, such as CKM_AES_KEY_WRAP_KWP.
+        #[allow(unsafe_code)]
+        let number = unsafe { std::mem::transmute::<u64, MechanismType>(self.0) };
+        Mechanism::VendorDefined(VendorDefinedMechanism::new::<()>(number, None))
+    }
+}
+
+/// A session object that is destroyed when it goes out of scope.
+pub struct Temporary<'a> {
+    session: &'a Session,
+    pub handle: ObjectHandle,
+}
+
+impl<'a> Temporary<'a> {
+    pub fn generate(session: &'a Session, role: Role) -> Result<Self, HsmError> {
+        Ok(Self::own(session, session.generate_key(&Mechanism::AesKeyGen, &templates::newborn(role))?))
+    }
+
+    pub fn own(session: &'a Session, handle: ObjectHandle) -> Self {
+        Self { session, handle }
+    }
+}
+
+impl Drop for Temporary<'_> {
+    fn drop(&mut self) {
+        // If this fails the session is gone, and the object with it.
+        let _ = self.session.destroy_object(self.handle);
+    }
+}
+
+struct Probe<'a> {
+    wrapping: Temporary<'a>,
+    wrapped: Temporary<'a>,
+    /// Absent on a module that refuses to import keys in the clear, as FIPS modes do.
+    known_answer: Option<[u8; WRAPPED_BYTES]>,
+}
+
+impl<'a> Probe<'a> {
+    fn new(session: &'a Session) -> Result<Self, HsmError> {
+        const WRAPPING: [u8; 32] = [0x5a; 32];
+        const WRAPPED: [u8; 32] = [0xc3; 32];
+        let import =
+            |role, value| Some(Temporary::own(session, session.create_object(&templates::known(role, value)).ok()?));
+        if let Some((wrapping, wrapped)) = import(Role::Wrapping, &WRAPPING).zip(import(Role::Sealing, &WRAPPED)) {
+            let mut answer = [0; WRAPPED_BYTES];
+            AesKek::new(&AES_256, &WRAPPING)
+                .and_then(|key| key.wrap_with_padding(&WRAPPED, &mut answer).map(drop))
+                .expect("the sizes are right for AES-KWP");
+            return Ok(Self { wrapping, wrapped, known_answer: Some(answer) });
+        }
+        let [wrapping, wrapped] = [Role::Wrapping, Role::Sealing].map(|role| Temporary::generate(session, role));
+        Ok(Self { wrapping: wrapping?, wrapped: wrapped?, known_answer: None })
+    }
+
+    /// Without a known answer the length still tells AES-KWP from PKCS#7 padding, which gives 48 bytes.
+    fn accepts(&self, wrapped: &[u8]) -> bool {
+        self.known_answer.map_or(wrapped.len() == WRAPPED_BYTES, |answer| wrapped == answer)
+    }
+}

@@ -1,0 +1,18 @@
+//! The root and domain keys, inside a PKCS#11 token. No other crate knows cryptoki.
+
+mod config;
+mod connection;
+mod error;
+mod hierarchy;
+mod key_wrap;
+mod login;
+mod module;
+mod root;
+pub mod softhsm;
+mod templates;
+mod token;
+
+pub use config::{HsmConfig, PinSource, TokenSelector};
+pub use error::HsmError;
+pub use hierarchy::WrappedDomain;
+pub use token::Hsm;

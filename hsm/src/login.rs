@@ -1,0 +1,69 @@
+//! Logging in without locking the token: a refused PIN is not tried again, and the final try is never spent.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use cryptoki::error::{Error, RvError};
+use cryptoki::session::{Session, UserType};
+use cryptoki::slot::TokenInfo;
+use cryptoki::types::RawAuthPin;
+use keyfold_core::SecretBytes;
+
+use crate::config::PinSource;
+use crate::error::HsmError;
+
+#[derive(Default)]
+pub struct Login {
+    refused_pin_digests: Vec<Vec<u8>>,
+}
+
+impl Login {
+    pub fn perform(&mut self, session: &Session, token: &TokenInfo, source: &PinSource) -> Result<(), HsmError> {
+        let refuse = |problem: &str| Err(HsmError::Misconfigured(format!("token {:?} {problem}", token.label())));
+        let wrong_pin = || refuse("refused the PIN; it is not tried again until it changes");
+        let pin = read_pin(source)?;
+        let pin_digest = digest(&SHA256, pin.expose()).as_ref().to_vec();
+        if self.refused_pin_digests.contains(&pin_digest) {
+            return wrong_pin();
+        }
+        if token.user_pin_locked() || token.user_pin_final_try() {
+            return refuse("is locked, or one wrong PIN from it; log in once with the vendor's tool");
+        }
+        match session.login_with_raw(UserType::User, &RawAuthPin::new(Box::new(pin.expose().to_vec()))) {
+            Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
+            Err(Error::Pkcs11(
+                RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange | RvError::PinExpired,
+                _,
+            )) => {
+                self.refused_pin_digests.push(pin_digest);
+                wrong_pin()
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+fn read_pin(source: &PinSource) -> Result<SecretBytes, HsmError> {
+    let text = match source {
+        PinSource::Value(pin) => return Ok(pin.clone()),
+        PinSource::File(path) => std::fs::read(path).map(SecretBytes::from).map_err(|error| {
+            HsmError::Misconfigured(format!("cannot read the PIN file {}: {error}", path.display()))
+        })?,
+    };
+    match without_line_ending(text.expose()) {
+        [] => Err(HsmError::Misconfigured("the PIN is empty".to_owned())),
+        pin => Ok(pin.to_vec().into()),
+    }
+}
+
+fn without_line_ending(text: &[u8]) -> &[u8] {
+    text.strip_suffix(b"\r\n").or_else(|| text.strip_suffix(b"\n")).unwrap_or(text)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn one_line_ending_is_stripped_and_nothing_else() {
+        for (file, pin) in [("12\n", "12"), ("12\r\n", "12"), ("12", "12"), (" 12 \n", " 12 "), ("12\n\n", "12\n")] {
+            assert_eq!(super::without_line_ending(file.as_bytes()), pin.as_bytes());
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Finding and making root keys.
+
+use cryptoki::mechanism::Mechanism;
+use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
+use keyfold_core::primitives::random_array;
+use keyfold_core::record::RootRef;
+
+use crate::connection::Call;
+use crate::error::HsmError;
+use crate::templates;
+
+#[derive(Clone)]
+pub struct Root {
+    pub handle: ObjectHandle,
+    pub identity: RootRef,
+}
+
+impl Call<'_> {
+    /// The root with this label. Searching is slow, so the handle is kept.
+    pub fn root(&self, label: &str) -> Result<Root, HsmError> {
+        let known = self.connection.roots.lock().get(label).cloned();
+        known.map_or_else(|| self.search_root(label), Ok)
+    }
+
+    /// The very root that a record names, and not merely one with its label.
+    pub fn root_of(&self, named: &RootRef) -> Result<Root, HsmError> {
+        let root = self.root(&named.label)?;
+        // A root that was moved to another vendor's module may have gained or lost its check value.
+        let checks = [&root.identity.check_value, &named.check_value];
+        let same_value = checks[0] == checks[1] || checks.iter().any(|check| check.is_empty());
+        if root.identity.id == named.id && same_value {
+            Ok(root)
+        } else {
+            Err(HsmError::RootDiffers { label: named.label.clone() })
+        }
+    }
+
+    pub fn create_root(&self, label: &str) -> Result<Root, HsmError> {
+        match self.search_root(label) {
+            Err(HsmError::RootMissing { .. }) => {}
+            found => return found,
+        }
+        let plain = templates::root(label, &random_array::<16>());
+        let guarded = [plain.clone(), vec![templates::unwraps_only_unreadable_keys()]].concat();
+        let generate = |template: &[Attribute]| self.session.generate_key(&Mechanism::AesKeyGen, template);
+        match generate(&guarded).map_err(HsmError::from) {
+            Err(HsmError::Misconfigured(problem)) => {
+                tracing::warn!(problem, "making the root without CKA_UNWRAP_TEMPLATE, which this HSM lacks");
+                generate(&plain)?
+            }
+            generated => generated?,
+        };
+        self.search_root(label)
+    }
+
+    fn search_root(&self, label: &str) -> Result<Root, HsmError> {
+        let wanted =
+            [Attribute::Class(ObjectClass::SECRET_KEY), Attribute::Token(true), Attribute::Label(label.into())];
+        let handle = match self.session.find_objects(&wanted)?[..] {
+            [handle] => handle,
+            [] => return Err(HsmError::RootMissing { label: label.to_owned() }),
+            ref several => {
+                return Err(HsmError::Misconfigured(format!(
+                    "{} keys on the HSM token have the root's label {label:?}; relabel all but the root",
+                    several.len()
+                )));
+            }
+        };
+        let mut identity = RootRef { label: label.to_owned(), id: Vec::new(), check_value: Vec::new() };
+        for attribute in self.session.get_attributes(handle, &[AttributeType::Id, AttributeType::CheckValue])? {
+            match attribute {
+                Attribute::Id(id) => identity.id = id,
+                Attribute::CheckValue(value) => identity.check_value = value,
+                _ => {}
+            }
+        }
+        let root = Root { handle, identity };
+        self.connection.roots.lock().insert(label.to_owned(), root.clone());
+        Ok(root)
+    }
+}

@@ -1,0 +1,72 @@
+//! The attributes of each kind of key. No key may both wrap and decrypt: that pair would reveal what it wraps.
+
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Wrapping,
+    Sealing,
+}
+
+fn aes_key(role: Role) -> Vec<Attribute> {
+    vec![
+        Attribute::Class(ObjectClass::SECRET_KEY),
+        Attribute::KeyType(KeyType::AES),
+        Attribute::Private(true),
+        Attribute::Sensitive(true),
+        Attribute::Wrap(role == Role::Wrapping),
+        Attribute::Unwrap(role == Role::Wrapping),
+        Attribute::Encrypt(role == Role::Sealing),
+        Attribute::Decrypt(role == Role::Sealing),
+        Attribute::Sign(false),
+        Attribute::Verify(false),
+        Attribute::Derive(false),
+    ]
+}
+
+fn bits_256() -> Attribute {
+    Attribute::ValueLen(32.into())
+}
+
+pub fn root(label: &str, id: &[u8]) -> Vec<Attribute> {
+    let own = [
+        bits_256(),
+        Attribute::Token(true),
+        Attribute::Extractable(false),
+        Attribute::Modifiable(false),
+        Attribute::Label(label.into()),
+        Attribute::Id(id.to_vec()),
+    ];
+    [aes_key(Role::Wrapping), own.into()].concat()
+}
+
+/// A key that lives only until it has been wrapped.
+pub fn newborn(role: Role) -> Vec<Attribute> {
+    [aes_key(role), vec![bits_256(), Attribute::Token(false), Attribute::Extractable(true)]].concat()
+}
+
+/// A key of known value, for the self-test.
+pub fn known(role: Role, value: &[u8]) -> Vec<Attribute> {
+    [aes_key(role), vec![Attribute::Value(value.to_vec()), Attribute::Token(false), Attribute::Extractable(true)]]
+        .concat()
+}
+
+pub fn unwrapped(role: Role) -> Vec<Attribute> {
+    [aes_key(role), vec![Attribute::Token(false), Attribute::Extractable(false)]].concat()
+}
+
+/// `CKA_UNWRAP_TEMPLATE` for the root, so that even the PIN cannot unwrap a domain key into a readable object.
+///
+/// cryptoki has no type for a nested template, so this lays out its two `CK_ATTRIBUTE`s: type, pointer and length,
+/// one machine word each on the 64-bit Unix systems that Keyfold runs on.
+pub fn unwraps_only_unreadable_keys() -> Attribute {
+    const CKA_UNWRAP_TEMPLATE: u64 = 0x4000_0212;
+    const CKA_SENSITIVE: usize = 0x103;
+    const CKA_EXTRACTABLE: usize = 0x162;
+    static TRUE: u8 = 1;
+    static FALSE: u8 = 0;
+    let address = |value: &'static u8| std::ptr::from_ref(value).expose_provenance();
+    let words = [CKA_SENSITIVE, address(&TRUE), 1, CKA_EXTRACTABLE, address(&FALSE), 1];
+    let bytes = words.iter().flat_map(|word| word.to_ne_bytes()).collect();
+    Attribute::VendorDefined((AttributeType::VendorDefined(CKA_UNWRAP_TEMPLATE), bytes))
+}

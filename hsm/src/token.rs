@@ -1,0 +1,145 @@
+//! The async face of one token: calls run off the async threads, with a deadline, and reconnect by themselves.
+
+use std::sync::Arc;
+
+use cryptoki::object::AttributeType;
+use keyfold_core::SecretBytes;
+use keyfold_core::record::{Domain, RootRef, SealedRecord};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use crate::config::HsmConfig;
+use crate::connection::{Call, Connection};
+use crate::error::HsmError;
+use crate::hierarchy::WrappedDomain;
+use crate::login::Login;
+use crate::module::Module;
+
+/// A stuck call keeps its thread. This many times the pool's size may be stuck before all calls wait.
+const THREADS_PER_SESSION: usize = 4;
+
+#[derive(Clone)]
+pub struct Hsm(Arc<Token>);
+
+struct Token {
+    config: HsmConfig,
+    module: Arc<Module>,
+    connection: Mutex<Option<Arc<Connection>>>,
+    /// Held while connecting, so that a wrong PIN is tried by one thread only.
+    login: Mutex<Login>,
+    callers: Semaphore,
+    threads: Arc<Semaphore>,
+}
+
+impl Hsm {
+    /// Loads the module. The token is first reached by the first call.
+    pub fn new(config: HsmConfig) -> Result<Self, HsmError> {
+        Ok(Self(Arc::new(Token {
+            module: Module::load(&config.module)?,
+            connection: Mutex::default(),
+            login: Mutex::default(),
+            callers: Semaphore::new(config.sessions),
+            threads: Arc::new(Semaphore::new(config.sessions * THREADS_PER_SESSION)),
+            config,
+        })))
+    }
+
+    /// Checks that the token answers and still holds the root, and drops the handles that are past their time.
+    pub async fn check_root(&self, label: &str) -> Result<RootRef, HsmError> {
+        let label = label.to_owned();
+        self.run(move |call| {
+            call.sweep();
+            let root = call.root(&label)?;
+            call.session.get_attributes(root.handle, &[AttributeType::Id])?;
+            Ok(root.identity)
+        })
+        .await
+    }
+
+    /// Makes the root, unless the token has one with this label.
+    pub async fn create_root(&self, label: &str) -> Result<RootRef, HsmError> {
+        let label = label.to_owned();
+        self.run(move |call| Ok(call.create_root(&label)?.identity)).await
+    }
+
+    pub async fn new_domain(&self, root_label: &str) -> Result<WrappedDomain, HsmError> {
+        let label = root_label.to_owned();
+        self.run(move |call| call.new_domain(&label)).await
+    }
+
+    pub async fn seal(&self, domain: Domain, header: Vec<u8>, material: SecretBytes) -> Result<SealedRecord, HsmError> {
+        self.run(move |call| Ok(SealedRecord { seal: call.seal(&domain, &header, &material)?, header: header.clone() }))
+            .await
+    }
+
+    pub async fn open(&self, domain: Domain, record: SealedRecord) -> Result<SecretBytes, HsmError> {
+        self.run(move |call| call.open(&domain, &record.header, &record.seal)).await
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl Fn(&Call<'_>) -> Result<T, HsmError> + Send + 'static,
+    ) -> Result<T, HsmError> {
+        let timeout = self.0.config.timeout;
+        let too_slow = || HsmError::Unavailable(format!("no answer within {timeout:?}"));
+        let turn = async { (self.0.callers.acquire().await, self.0.threads.clone().acquire_owned().await) };
+        let (_caller, thread) = tokio::time::timeout(timeout, turn).await.map_err(|_| too_slow())?;
+        let token = self.0.clone();
+        let call = tokio::task::spawn_blocking(move || {
+            let _thread = thread;
+            token.run_blocking(&work)
+        });
+        match tokio::time::timeout(timeout, call).await {
+            Ok(finished) => finished.map_err(|error| HsmError::Unavailable(error.to_string()))?,
+            Err(_) => {
+                // The other sessions are likely as dead as the stuck one. Closing them may block too.
+                let abandoned = self.0.connection.lock().take();
+                tokio::task::spawn_blocking(|| drop(abandoned));
+                Err(too_slow())
+            }
+        }
+    }
+}
+
+impl Token {
+    /// Tries as it is, then with a new login, then with the module restarted.
+    fn run_blocking<T>(&self, work: &impl Fn(&Call<'_>) -> Result<T, HsmError>) -> Result<T, HsmError> {
+        let mut result = self.attempt(work);
+        for restart in [false, true] {
+            if !matches!(result, Err(HsmError::Unavailable(_))) {
+                break;
+            }
+            if restart {
+                self.module.restart();
+            }
+            result = self.attempt(work);
+        }
+        result
+    }
+
+    fn attempt<T>(&self, work: &impl Fn(&Call<'_>) -> Result<T, HsmError>) -> Result<T, HsmError> {
+        let connection = self.connect()?;
+        let result = connection.call(work);
+        if matches!(result, Err(HsmError::Unavailable(_))) {
+            self.connection.lock().take_if(|current| Arc::ptr_eq(current, &connection));
+        }
+        result
+    }
+
+    fn connect(&self) -> Result<Arc<Connection>, HsmError> {
+        let current = || self.connection.lock().clone();
+        if let Some(connection) = current() {
+            return Ok(connection);
+        }
+        let mut login = self
+            .login
+            .try_lock_for(self.config.timeout)
+            .ok_or_else(|| HsmError::Unavailable("a login is stuck".to_owned()))?;
+        if let Some(connection) = current() {
+            return Ok(connection);
+        }
+        let connection = Arc::new(Connection::open(&self.module, &self.config, &mut login)?);
+        *self.connection.lock() = Some(connection.clone());
+        Ok(connection)
+    }
+}

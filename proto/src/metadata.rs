@@ -1,0 +1,102 @@
+//! Describing and listing keys.
+
+use keyfold_core::metadata::KeyMetadata;
+use keyfold_core::{ErrorCode, KeyName, KmsError};
+use serde::Serialize;
+
+use crate::{keyword, parsed, v1};
+
+const DEFAULT_PAGE_KEYS: u32 = 100;
+const MAX_PAGE_KEYS: u32 = 1000;
+
+pub struct PageRequest {
+    pub limit: usize,
+    pub after: Option<KeyName>,
+}
+
+#[derive(Serialize)]
+pub struct KeyPage {
+    pub keys: Vec<KeyMetadata>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_marker: Option<String>,
+}
+
+impl TryFrom<v1::ListKeysRequest> for PageRequest {
+    type Error = KmsError;
+
+    fn try_from(request: v1::ListKeysRequest) -> Result<Self, KmsError> {
+        let limit = request.limit.unwrap_or(DEFAULT_PAGE_KEYS);
+        if !(1..=MAX_PAGE_KEYS).contains(&limit) {
+            return Err(ErrorCode::Validation.because(format!("limit is {limit}, and must be 1 to {MAX_PAGE_KEYS}")));
+        }
+        let after = match request.marker.split_once(':') {
+            Some((namespace, name)) => Some(KeyName::new(namespace, name)),
+            None if request.marker.is_empty() => None,
+            None => return Err(ErrorCode::Validation.because("marker is not the next_marker of an earlier page")),
+        };
+        Ok(Self { limit: limit as usize, after })
+    }
+}
+
+impl From<KeyPage> for v1::ListKeysResponse {
+    fn from(page: KeyPage) -> Self {
+        Self { keys: page.keys.into_iter().map(Into::into).collect(), next_marker: page.next_marker }
+    }
+}
+
+impl TryFrom<v1::ListKeysResponse> for KeyPage {
+    type Error = KmsError;
+
+    fn try_from(page: v1::ListKeysResponse) -> Result<Self, KmsError> {
+        let keys = page.keys.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?;
+        Ok(Self { keys, next_marker: page.next_marker })
+    }
+}
+
+impl From<KeyMetadata> for v1::KeyMetadata {
+    fn from(key: KeyMetadata) -> Self {
+        Self {
+            namespace: key.namespace,
+            name: key.name,
+            key_id: key.key_id.to_string(),
+            arn: key.arn,
+            description: key.description,
+            key_spec: key.key_spec.to_string(),
+            usage: key.usage.to_string(),
+            origin: key.origin.to_string(),
+            partition_by: key.partition_by,
+            aliases: key.aliases,
+            tags: key.tags,
+            state: key.state.to_string(),
+            created_at: key.created_at.to_string(),
+            current_version: key.current_version,
+            min_decrypt_version: key.min_decrypt_version,
+            next_rotation_at: key.next_rotation_at.map(|time| time.to_string()),
+        }
+    }
+}
+
+impl TryFrom<v1::KeyMetadata> for KeyMetadata {
+    type Error = KmsError;
+
+    fn try_from(key: v1::KeyMetadata) -> Result<Self, KmsError> {
+        Ok(Self {
+            namespace: key.namespace,
+            name: key.name,
+            key_id: parsed(&key.key_id, "key id")?,
+            arn: key.arn,
+            description: key.description,
+            key_spec: keyword(&key.key_spec, "key spec")?,
+            usage: keyword(&key.usage, "usage")?,
+            origin: keyword(&key.origin, "origin")?,
+            partition_by: key.partition_by,
+            aliases: key.aliases,
+            tags: key.tags,
+            state: keyword(&key.state, "state")?,
+            created_at: parsed(&key.created_at, "time")?,
+            current_version: key.current_version,
+            min_decrypt_version: key.min_decrypt_version,
+            next_rotation_at: key.next_rotation_at.map(|time| parsed(&time, "time")).transpose()?,
+        })
+    }
+}

@@ -1,0 +1,39 @@
+//! Errors as gRPC statuses.
+
+use keyfold_core::{ErrorCode, KmsError, RequestId};
+use tonic::metadata::MetadataValue;
+use tonic::{Code, Status};
+
+pub const REQUEST_ID_HEADER: &str = "keyfold-request-id";
+const CODE_HEADER: &str = "keyfold-code";
+
+pub fn to_status(error: &KmsError, request_id: RequestId) -> Status {
+    let code = match error.code {
+        ErrorCode::AccessDenied => Code::PermissionDenied,
+        ErrorCode::DependencyTimeout | ErrorCode::KeyUnavailable => Code::Unavailable,
+        ErrorCode::Disabled | ErrorCode::InvalidState => Code::FailedPrecondition,
+        ErrorCode::IncorrectKey | ErrorCode::InvalidCiphertext | ErrorCode::Validation => Code::InvalidArgument,
+        ErrorCode::Internal => Code::Internal,
+        ErrorCode::LimitExceeded | ErrorCode::Throttling => Code::ResourceExhausted,
+        ErrorCode::NotFound => Code::NotFound,
+        ErrorCode::UnknownOperation => Code::Unimplemented,
+    };
+    let mut status = Status::new(code, error.message.clone());
+    status.metadata_mut().insert(CODE_HEADER, MetadataValue::from_static(error.code.name()));
+    if let Ok(id) = request_id.to_string().parse() {
+        status.metadata_mut().insert(REQUEST_ID_HEADER, id);
+    }
+    status
+}
+
+/// A status without our code comes from the transport, so `peer` was not reached or did not finish.
+pub fn from_status(status: &Status, peer: &str) -> KmsError {
+    match status.metadata().get(CODE_HEADER).and_then(|code| code.to_str().ok()) {
+        Some(name) => ErrorCode::from_name(name).unwrap_or(ErrorCode::Internal).because(status.message()),
+        None => {
+            let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
+            let cause = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
+            ErrorCode::DependencyTimeout.because(format!("cannot reach {peer}: {cause}"))
+        }
+    }
+}

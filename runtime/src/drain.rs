@@ -1,0 +1,86 @@
+//! Serving connections so that shutting down finishes the calls in flight.
+
+use std::convert::Infallible;
+use std::io;
+use std::pin::pin;
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::{Body, Incoming};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+const MAX_HEADER_BYTES: usize = 128 * 1024;
+const PING_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Default)]
+pub struct Drain {
+    started: CancellationToken,
+    open_work: TaskTracker,
+}
+
+impl Drain {
+    /// Resolves once draining has begun.
+    pub async fn started(&self) {
+        self.started.cancelled().await;
+    }
+
+    /// Runs work that [`Self::finish`] waits for.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.open_work.spawn(work);
+    }
+
+    /// Stops accepting, and gives open work until the deadline.
+    pub async fn finish(&self, deadline: Duration) {
+        self.started.cancel();
+        self.open_work.close();
+        if tokio::time::timeout(deadline, self.open_work.wait()).await.is_err() {
+            tracing::warn!(open = self.open_work.len(), "closing connections that did not finish in time");
+        }
+    }
+
+    /// The next connection, or `None` once draining has begun.
+    pub async fn accept<C, F: Future<Output = io::Result<C>>>(&self, accept: impl Fn() -> F) -> Option<C> {
+        loop {
+            match self.started.run_until_cancelled(accept()).await? {
+                Ok(connection) => return Some(connection),
+                Err(error) => {
+                    // Out of file descriptors, most likely: the open connections must get time to end.
+                    tracing::warn!(%error, "cannot accept a connection");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    /// Serves HTTP/1.1 or HTTP/2 on one connection, whichever the client speaks.
+    pub fn serve<F, B>(
+        &self,
+        connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        handler: impl Fn(Request<Incoming>) -> F + Send + 'static,
+    ) where
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
+    {
+        let service = hyper::service::service_fn(move |request| {
+            let response = handler(request);
+            async move { Ok::<_, Infallible>(response.await) }
+        });
+        let mut builder = auto::Builder::new(TokioExecutor::new());
+        builder.http1().max_buf_size(MAX_HEADER_BYTES).half_close(true);
+        builder.http2().timer(TokioTimer::new()).keep_alive_interval(PING_INTERVAL);
+        let connection = builder.serve_connection(TokioIo::new(connection), service).into_owned();
+        let started = self.started.clone();
+        self.spawn(async move {
+            let mut connection = pin!(connection);
+            // A connection's error is the client's doing, or a stream that we aborted and have logged.
+            if started.run_until_cancelled(connection.as_mut()).await.is_none() {
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+            }
+        });
+    }
+}

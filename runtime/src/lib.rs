@@ -1,0 +1,6 @@
+//! What the agent and the operator both need from a process: an audit sink, logs, metrics, and a clean drain.
+
+pub mod audit;
+pub mod drain;
+pub mod metrics;
+pub mod process;

@@ -1,0 +1,49 @@
+//! Process-wide setup.
+
+use std::io;
+
+use rustix::process::{Resource, Rlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, fmt};
+
+pub enum LogFormat {
+    Json,
+    Text,
+}
+
+/// Logs go to standard error, since standard output is for audit lines. `KEYFOLD_LOG` sets the level.
+pub fn init_logging(format: LogFormat) {
+    let level = std::env::var("KEYFOLD_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
+    // Libraries stay at WARN whatever the level: their debug output has frames and Secrets in it.
+    let filter = Targets::new().with_default(level.min(Level::WARN)).with_target("keyfold", level);
+    let lines = fmt::layer().with_writer(io::stderr).with_target(false);
+    let lines = match format {
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+        LogFormat::Text => lines.boxed(),
+    };
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+}
+
+/// Keeps unwrapped keys out of core dumps, and away from other processes of the same user.
+pub fn forbid_core_dumps() -> io::Result<()> {
+    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
+    // A core handler behind a pipe ignores the limit above.
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
+    Ok(())
+}
+
+/// Listens from now on, and resolves at the first SIGTERM or SIGINT.
+pub fn termination() -> io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
