@@ -21,6 +21,7 @@ pub enum Request {
 
 /// One use of one key. A request has one, except re-encrypt, which has two.
 pub struct KeyUse<'a> {
+    /// Borrowed from the request if the caller named the key, owned if it was read from the ciphertext.
     pub key: Cow<'a, KeyRef>,
     pub operation: Operation,
     pub context: &'a Context,
@@ -121,5 +122,18 @@ impl Request {
             }
         };
         Ok(Outcome { key_id, version: number, plaintext, ciphertext })
+    }
+}
+
+impl KeyUse<'_> {
+    /// Rewords a failed look-up of a key that only the ciphertext named.
+    pub fn explain(&self, error: KmsError) -> KmsError {
+        match (&self.key, error.code) {
+            (Cow::Owned(key), ErrorCode::NotFound) => ErrorCode::InvalidCiphertext.because(format!(
+                "the data names key {key}, which is not here: the data is damaged or from another cluster, or its \
+                 KmsKey must be applied again"
+            )),
+            _ => error,
+        }
     }
 }

@@ -1,1 +1,21 @@
+//! The operator: controllers that make key versions, and the key service that leases them.
+//!
+//! Both read a [`catalog::Catalog`] and write through a [`store::Store`]. `cluster` backs those with the API server,
+//! and `folder` with files, for `keyfold dev`.
 
+pub mod catalog;
+pub mod clock;
+pub mod cluster;
+pub mod config;
+pub mod controllers;
+pub mod engine;
+pub mod folder;
+mod metrics;
+pub mod records;
+pub mod resources;
+pub mod service;
+pub mod store;
+pub mod vault;
+mod verifier;
+mod webhook;
+pub mod yaml;

@@ -67,6 +67,11 @@ impl Terms {
         self.rules_with(Effect::Allow).next().is_none()
     }
 
+    /// When the next of the caller's rules ends.
+    pub fn next_expiry(&self, now: Timestamp) -> Option<Timestamp> {
+        self.rules.iter().filter_map(|rule| rule.expires_at).filter(|&expiry| expiry > now).min()
+    }
+
     /// The values of the `partitionBy` names in `context`, in order.
     pub fn partition_of<'c>(&self, context: &'c Context) -> Result<Vec<&'c str>, KmsError> {
         let value_of = |name: &String| {

@@ -1,0 +1,56 @@
+# The images are $(IMAGE_PREFIX)/keyfold-operator:$(IMAGE_TAG) and $(IMAGE_PREFIX)/keyfold-agent:$(IMAGE_TAG).
+IMAGE_PREFIX ?= localhost
+IMAGE_TAG ?= $(shell sed -n 's/^appVersion: //p' charts/keyfold/Chart.yaml)
+SHELL_SCRIPTS = $(shell grep -rlE '^.!/usr/bin/env bash' .ci scripts e2e)
+
+.PHONY: demo test vectors lint e2e bench dist images crds
+
+demo:
+	@scripts/need rust softhsm curl
+	cargo build --locked --workspace --bins
+	@scripts/demo target/debug/keyfold
+
+test:
+	@scripts/need rust softhsm curl python
+	cargo test --locked --workspace
+ifdef VECTORS
+	$(MAKE) vectors
+endif
+
+# VECTORS is a folder with Wycheproof's files in wycheproof/ and NIST's in nist/: see docs/development.md.
+vectors:
+	@scripts/need rust softhsm
+	KEYFOLD_VECTORS="$(abspath $(or $(VECTORS),$(error set VECTORS to the folder of published vectors)))" \
+		cargo test --locked --workspace --test vectors
+
+lint:
+	@scripts/need rust lint python shellcheck go
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --test vectors --test cluster -- -D warnings
+	shellcheck $(SHELL_SCRIPTS)
+	target/venv/bin/ruff check --quiet
+	target/venv/bin/ruff format --quiet --check
+	"$$(e2e/cluster/build helm)/helm" lint --strict --kube-version 1.30.0 charts/keyfold
+	test -z "$$(gofmt -l e2e)"
+	cd e2e/go && go vet ./... && go run ./kindconfig ../../kind-config.yaml
+
+e2e:
+	e2e/run
+
+bench:
+	@scripts/need rust softhsm
+	cargo build --locked --release --workspace --bins
+	target/release/keyfold-bench target/release/keyfold
+
+dist:
+	@scripts/need rust
+	@scripts/dist
+
+images:
+	docker build --target operator --tag $(IMAGE_PREFIX)/keyfold-operator:$(IMAGE_TAG) .
+	docker build --target agent --tag $(IMAGE_PREFIX)/keyfold-agent:$(IMAGE_TAG) .
+
+crds:
+	cargo build --locked --workspace --bins
+	target/debug/keyfold-operator crds crds
+	cp crds/*.yaml charts/keyfold/definitions/

@@ -1,0 +1,105 @@
+//! The leases in hand, found by any of a key's names.
+
+use std::collections::HashMap;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use keyfold_core::lease::Lease;
+use keyfold_core::{KeyName, KeyRef, Terms};
+use prometheus::IntGauge;
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+/// Its subkeys are wiped when the table and the last request have both let go of it.
+pub struct HeldLease {
+    lease: Lease,
+    pub ends_at: Instant,
+    used: AtomicBool,
+}
+
+impl HeldLease {
+    /// The lifetime counts from the request, so that a slow answer does not lengthen it.
+    pub fn new(lease: Lease, asked_at: Instant) -> Self {
+        Self { ends_at: asked_at + lease.lifetime, lease, used: AtomicBool::new(false) }
+    }
+
+    pub fn mark_used(&self) {
+        self.used.store(true, Ordering::Relaxed);
+    }
+
+    pub fn was_used(&self) -> bool {
+        self.used.load(Ordering::Relaxed)
+    }
+}
+
+impl Deref for HeldLease {
+    type Target = Lease;
+
+    fn deref(&self) -> &Lease {
+        &self.lease
+    }
+}
+
+pub struct Table {
+    by_name: HashMap<KeyName, (Arc<HeldLease>, AbortOnDropHandle<()>)>,
+    by_reference: HashMap<KeyRef, Arc<HeldLease>>,
+    capacity: usize,
+    size: IntGauge,
+}
+
+impl Table {
+    pub fn new(capacity: usize, size: IntGauge) -> Self {
+        Self { by_name: HashMap::new(), by_reference: HashMap::new(), capacity, size }
+    }
+
+    pub fn get(&self, key: &KeyRef) -> Option<Arc<HeldLease>> {
+        let held = self.by_reference.get(key).filter(|held| Instant::now() < held.ends_at)?;
+        held.mark_used();
+        Some(held.clone())
+    }
+
+    pub fn insert(&mut self, held: Arc<HeldLease>, keeper: JoinHandle<()>) {
+        self.remove(&held.terms.key);
+        if self.by_name.len() >= self.capacity {
+            let coldest =
+                self.by_name.values().map(|(held, _)| held).min_by_key(|held| (held.was_used(), held.ends_at));
+            if let Some(key) = coldest.map(|held| held.terms.key.clone()) {
+                self.remove(&key);
+            }
+        }
+        self.by_reference.extend(references(&held.terms).into_iter().map(|reference| (reference, held.clone())));
+        self.by_name.insert(held.terms.key.clone(), (held, AbortOnDropHandle::new(keeper)));
+        self.size.set(self.by_name.len() as i64);
+    }
+
+    pub fn remove(&mut self, key: &KeyName) {
+        let Some((held, _keeper)) = self.by_name.remove(key) else { return };
+        for reference in references(&held.terms) {
+            // An alias may have moved to another key's lease since.
+            if self.by_reference.get(&reference).is_some_and(|other| Arc::ptr_eq(other, &held)) {
+                self.by_reference.remove(&reference);
+            }
+        }
+        self.size.set(self.by_name.len() as i64);
+    }
+
+    pub fn remove_if_same(&mut self, key: &KeyName, lease: &Weak<HeldLease>) {
+        if self.by_name.get(key).is_some_and(|(held, _)| Arc::as_ptr(held) == lease.as_ptr()) {
+            self.remove(key);
+        }
+    }
+}
+
+fn references(terms: &Terms) -> Vec<KeyRef> {
+    let mut references: Vec<KeyRef> = terms.versions.iter().map(|version| KeyRef::Id(version.key_id)).collect();
+    references.dedup();
+    let implied = (terms.key.namespace == terms.caller.namespace).then_some(None);
+    for namespace in implied.into_iter().chain([Some(terms.key.namespace.clone())]) {
+        let alias = |alias: &String| KeyRef::Alias { namespace: namespace.clone(), alias: alias.clone() };
+        references.extend(terms.aliases.iter().map(alias));
+        references.push(KeyRef::Name { namespace, name: terms.key.name.clone() });
+    }
+    references
+}

@@ -1,0 +1,119 @@
+//! `keyfold-agent`, as the injection webhook starts it.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::{Args, Parser};
+use keyfold_agent::{Agent, AgentOptions, OperatorLink, Socket, SpoolOptions};
+use keyfold_core::Principal;
+use keyfold_runtime::audit::AuditLog;
+use keyfold_runtime::drain::Drain;
+use keyfold_runtime::process::{self, LogFormat};
+use prometheus::Registry;
+
+const DEFAULT_SOCKET: &str = "/run/keyfold/agent.sock";
+const DRAIN_TIME: Duration = Duration::from_secs(20);
+/// Which containers mount the socket decides who may call, whatever their user ids.
+const SOCKET_MODE: u32 = 0o666;
+
+/// The Keyfold sidecar: serves envelope encryption on a Unix socket.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Serve until SIGTERM.
+    Serve(Serve),
+    /// Exit with 0 if the agent on the socket is ready.
+    Probe {
+        #[arg(long, default_value = DEFAULT_SOCKET)]
+        socket: PathBuf,
+        /// Ask only whether it listens, not whether it has reached the operator.
+        #[arg(long)]
+        live: bool,
+    },
+}
+
+#[derive(Args)]
+struct Serve {
+    #[arg(long, default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+    /// The key service, as https://HOST:PORT.
+    #[arg(long)]
+    operator: String,
+    /// The certificate of the operator's CA, as PEM text.
+    #[arg(long, env = "KEYFOLD_CA", hide_env_values = true, allow_hyphen_values = true)]
+    ca: String,
+    /// A service account token for the audience `keyfold`.
+    #[arg(long)]
+    token_file: PathBuf,
+    /// This pod's NAMESPACE:SERVICE_ACCOUNT, for audit lines.
+    #[arg(long)]
+    caller: Principal,
+    /// Append audit lines here, and not to standard output.
+    #[arg(long)]
+    audit: Option<PathBuf>,
+    /// Where ciphertext waits for a client that sends everything before it reads.
+    #[arg(long, default_value_os_t = std::env::temp_dir())]
+    spool_folder: PathBuf,
+    #[arg(long, default_value_t = SpoolOptions::DEFAULT_LIMIT_BYTES)]
+    spool_limit_bytes: u64,
+    /// Also serve /metrics on this TCP port.
+    #[arg(long)]
+    metrics_port: Option<u16>,
+}
+
+fn main() -> anyhow::Result<()> {
+    match Command::parse() {
+        Command::Probe { socket, live } => probe(&socket, if live { "/livez" } else { "/healthz" }),
+        Command::Serve(options) => {
+            process::init_logging(LogFormat::Json);
+            process::forbid_core_dumps()?;
+            let audit = AuditLog::open("agent", options.audit.as_deref()).context("cannot open the audit log")?;
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let served = runtime.block_on(serve(options, audit.clone()));
+            // Streams that the drain cut short write their audit lines as they are dropped.
+            runtime.shutdown_timeout(Duration::from_secs(1));
+            audit.flush(Duration::from_secs(5));
+            served
+        }
+    }
+}
+
+async fn serve(options: Serve, audit: AuditLog) -> anyhow::Result<()> {
+    let termination = process::termination()?;
+    let registry = Registry::new();
+    let agent = Agent::start(AgentOptions {
+        caller: options.caller,
+        operator: OperatorLink::over_tls(&options.operator, &options.ca, options.token_file)?,
+        audit,
+        spool: SpoolOptions { folder: options.spool_folder, limit_bytes: options.spool_limit_bytes },
+        registry: registry.clone(),
+    });
+    if let Some(port) = options.metrics_port {
+        let agent = agent.clone();
+        match process::listen(port).await {
+            Ok(listener) => {
+                drop(tokio::spawn(keyfold_runtime::metrics::serve(listener, registry, move || agent.readiness())))
+            }
+            Err(error) => tracing::warn!(port, %error, "metrics are on the socket only"),
+        }
+    }
+    let drain = Drain::default();
+    drain.spawn(Socket::bind(&options.socket, SOCKET_MODE)?.serve(agent, drain.clone()));
+    tracing::info!(socket = %options.socket.display(), "serving");
+    termination.await;
+    drain.finish(DRAIN_TIME).await;
+    Ok(())
+}
+
+fn probe(socket: &Path, path: &str) -> anyhow::Result<()> {
+    let mut connection = UnixStream::connect(socket).with_context(|| format!("cannot reach {}", socket.display()))?;
+    connection.set_read_timeout(Some(Duration::from_secs(2)))?;
+    connection.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+    let mut answer = String::new();
+    connection.read_to_string(&mut answer)?;
+    ensure!(answer.split(' ').nth(1) == Some("200"), "{}", answer.lines().last().unwrap_or("no answer"));
+    Ok(())
+}

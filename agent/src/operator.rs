@@ -1,0 +1,128 @@
+//! The client of the operator's key service.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use backon::{ExponentialBuilder, Retryable};
+use keyfold_core::lease::Lease;
+use keyfold_core::metadata::KeyMetadata;
+use keyfold_core::{ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId};
+use keyfold_proto::v1::key_service_client::KeyServiceClient;
+use keyfold_proto::{KeyPage, REQUEST_ID_HEADER, from_status, v1};
+use keyfold_runtime::audit::result_name;
+use prometheus::IntCounterVec;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
+use tonic::{Status, Streaming};
+
+use crate::leases::LeaseSource;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Longer than the operator's own deadline for the HSM, so that its more precise error arrives.
+const CALL_TIMEOUT: Duration = Duration::from_secs(12);
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// Long enough to reach another replica when one dies.
+const RETRIES: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(6).with_jitter();
+
+pub struct OperatorLink {
+    pub channel: Channel,
+    /// Read for each call, since the kubelet replaces the token. `keyfold dev` needs none.
+    pub token_file: Option<PathBuf>,
+}
+
+impl OperatorLink {
+    /// Trusts the one CA alone.
+    pub fn over_tls(url: &str, ca_pem: &str, token_file: PathBuf) -> anyhow::Result<Self> {
+        anyhow::ensure!(url.starts_with("https://"), "the operator's URL must start with https://");
+        let channel = Endpoint::from_shared(url.to_owned())?
+            .tls_config(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca_pem)).timeout(PING_TIMEOUT))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .keep_alive_while_idle(true)
+            .connect_lazy();
+        Ok(Self { channel, token_file: Some(token_file) })
+    }
+}
+
+pub struct Operator {
+    link: OperatorLink,
+    calls: IntCounterVec,
+}
+
+type Client = KeyServiceClient<Channel>;
+
+impl Operator {
+    pub fn new(link: OperatorLink, calls: IntCounterVec) -> Self {
+        Self { link, calls }
+    }
+
+    pub async fn execute(&self, id: RequestId, request: &Request) -> Result<Outcome, KmsError> {
+        let send = |mut client: Client, request| async move { client.execute(request).await };
+        self.call("Execute", id, || v1::ExecuteRequest::from(request), send).await?.try_into()
+    }
+
+    pub async fn describe(&self, id: RequestId, key: &KeyRef) -> Result<KeyMetadata, KmsError> {
+        let send = |mut client: Client, request| async move { client.describe_key(request).await };
+        self.call("DescribeKey", id, || v1::DescribeKeyRequest { key: key.to_string() }, send).await?.try_into()
+    }
+
+    pub async fn list(&self, id: RequestId, page: &v1::ListKeysRequest) -> Result<KeyPage, KmsError> {
+        let send = |mut client: Client, request| async move { client.list_keys(request).await };
+        self.call("ListKeys", id, || page.clone(), send).await?.try_into()
+    }
+
+    pub async fn watch(&self) -> Result<Streaming<v1::WatchResponse>, KmsError> {
+        let send = |mut client: Client, request| async move { client.watch(request).await };
+        self.call("Watch", RequestId::random(), || v1::WatchRequest {}, send).await
+    }
+
+    /// Retries while the operator cannot be reached. None of these calls changes anything, so that is safe.
+    async fn call<M, T, F: Future<Output = Result<tonic::Response<T>, Status>>>(
+        &self,
+        name: &'static str,
+        id: RequestId,
+        message: impl Fn() -> M,
+        send: impl Fn(Client, tonic::Request<M>) -> F,
+    ) -> Result<T, KmsError> {
+        let attempt = || async {
+            let answer = send(Client::new(self.link.channel.clone()), self.signed(id, message())?).await;
+            answer.map(tonic::Response::into_inner).map_err(|status| from_status(&status, "the Keyfold operator"))
+        };
+        let attempts = attempt.retry(RETRIES).when(|error| error.code == ErrorCode::DependencyTimeout);
+        let result = tokio::time::timeout(CALL_TIMEOUT, attempts).await.unwrap_or_else(|_| {
+            Err(ErrorCode::DependencyTimeout
+                .because(format!("the Keyfold operator gave no answer in {CALL_TIMEOUT:?}")))
+        });
+        self.calls.with_label_values(&[name, result_name(&result)]).inc();
+        result
+    }
+
+    fn signed<M>(&self, id: RequestId, message: M) -> Result<tonic::Request<M>, KmsError> {
+        let mut request = tonic::Request::new(message);
+        if let Ok(id) = id.to_string().parse() {
+            request.metadata_mut().insert(REQUEST_ID_HEADER, id);
+        }
+        if let Some(path) = &self.link.token_file {
+            let unreadable = |cause: &dyn std::fmt::Display| {
+                ErrorCode::Internal.because(format!("cannot read the token in {}: {cause}", path.display()))
+            };
+            let token = std::fs::read_to_string(path).map_err(|error| unreadable(&error))?;
+            let mut value: tonic::metadata::AsciiMetadataValue =
+                format!("Bearer {}", token.trim()).parse().map_err(|error| unreadable(&error))?;
+            value.set_sensitive(true);
+            request.metadata_mut().insert("authorization", value);
+        }
+        Ok(request)
+    }
+}
+
+#[async_trait]
+impl LeaseSource for Operator {
+    async fn lease(&self, id: RequestId, key: &KeyRef) -> Result<Lease, KmsError> {
+        let send = |mut client: Client, request| async move { client.lease(request).await };
+        self.call("Lease", id, || v1::LeaseRequest { key: key.to_string() }, send).await?.try_into()
+    }
+}

@@ -1,0 +1,66 @@
+//! The Unix socket, which HTTP and gRPC share.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use futures::FutureExt;
+use keyfold_proto::v1::kms_server::KmsServer;
+use keyfold_runtime::drain::Drain;
+use tokio::net::UnixListener;
+use tower::ServiceExt;
+
+use crate::agent::Agent;
+use crate::grpc::GrpcFrontEnd;
+
+const MAX_PATH_BYTES: usize = 107;
+
+/// A bound socket. Its file is removed when it is dropped.
+pub struct Socket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl Socket {
+    /// Replaces a socket left by a dead process, and nothing else.
+    pub fn bind(path: &Path, mode: u32) -> anyhow::Result<Self> {
+        let shown = path.display();
+        if path.as_os_str().len() > MAX_PATH_BYTES {
+            bail!("the socket path {shown} is over the limit of {MAX_PATH_BYTES} bytes; give a shorter --socket");
+        }
+        match fs::symlink_metadata(path) {
+            Ok(present) if !present.file_type().is_socket() => bail!("{shown} exists and is not a socket"),
+            Ok(_) if UnixStream::connect(path).is_ok() => bail!("another process is serving on {shown}"),
+            Ok(_) => fs::remove_file(path).with_context(|| format!("cannot replace the old socket {shown}"))?,
+            Err(_) => {}
+        }
+        let listener = UnixListener::bind(path).with_context(|| format!("cannot listen on {shown}"))?;
+        fs::set_permissions(path, Permissions::from_mode(mode))?;
+        Ok(Self { listener, path: path.to_owned() })
+    }
+
+    /// Accepts until the drain begins.
+    pub async fn serve(self, agent: Arc<Agent>, drain: Drain) {
+        let grpc = KmsServer::new(GrpcFrontEnd(agent.clone()));
+        while let Some((connection, _)) = drain.accept(|| self.listener.accept()).await {
+            let (agent, grpc) = (agent.clone(), grpc.clone());
+            drain.serve(connection, move |request| {
+                let content_type = request.headers().get(http::header::CONTENT_TYPE);
+                if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+                    grpc.clone().oneshot(request).map(|Ok(response)| response).left_future()
+                } else {
+                    crate::http::handle(agent.clone(), request).right_future()
+                }
+            });
+        }
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}

@@ -1,0 +1,7 @@
+apiVersion: v2
+name: keyfold
+description: Key management for Kubernetes, with its root of trust in a PKCS#11 HSM
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.30.0-0"

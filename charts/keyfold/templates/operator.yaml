@@ -1,0 +1,104 @@
+{{- $soft := not .Values.hsm.module }}
+{{- if and $soft (gt (int .Values.operator.replicas) 1) }}
+{{- fail "more than one replica needs a shared HSM: set hsm.module" }}
+{{- end }}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: keyfold
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+data:
+  operator.yaml: | {{- include "keyfold.config" . | trim | nindent 4 }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: keyfold
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+spec:
+  selector: {{- include "keyfold.selector" . | nindent 4 }}
+  ports:
+    - {name: tls-keys, port: 8443, targetPort: keys}
+    - {name: https-webhook, port: 443, targetPort: webhook}
+    - {name: http-metrics, port: 8080, targetPort: metrics}
+{{- if $soft }}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: keyfold-softhsm
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+  annotations: {{- include "keyfold.keep" . | nindent 4 }}
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests:
+      storage: {{ quote .Values.softhsm.size }}
+  {{- with .Values.softhsm.storageClass }}
+  storageClassName: {{ quote . }}
+  {{- end }}
+{{- end }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: keyfold
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+spec:
+  replicas: {{ .Values.operator.replicas }}
+  strategy:
+    type: RollingUpdate
+    # The token's volume attaches to one node at a time, so with SoftHSM2 the old pod goes first.
+    rollingUpdate: {maxSurge: {{ ternary 0 1 $soft }}, maxUnavailable: {{ ternary 1 0 $soft }}}
+  selector:
+    matchLabels: {{- include "keyfold.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "keyfold.selector" . | nindent 8 }}
+      annotations:
+        keyfold.dev/config-digest: {{ include "keyfold.config" . | sha256sum }}
+        {{- with .Values.operator.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+    spec:
+      serviceAccountName: keyfold
+      {{- include "keyfold.podSettings" . | nindent 6 }}
+      initContainers: {{ toJson .Values.operator.initContainers }}
+      containers:
+        - name: operator
+          args: [serve, --config, /etc/keyfold/operator.yaml]
+          {{- include "keyfold.containerSettings" . | nindent 10 }}
+          env:
+            - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: KEYFOLD_LOG, value: {{ .Values.operator.logLevel }}}
+            {{- with .Values.operator.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
+          ports:
+            - {name: keys, containerPort: 8443}
+            - {name: webhook, containerPort: 9443}
+            - {name: metrics, containerPort: 8080}
+          readinessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 2
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /livez, port: metrics}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          volumeMounts:
+            - {name: config, mountPath: /etc/keyfold, readOnly: true}
+            {{- if $soft }}
+            - {name: token, mountPath: /var/lib/keyfold}
+            {{- else }}
+            - {name: pin, mountPath: /etc/keyfold-pin, readOnly: true}
+            {{- end }}
+            {{- with .Values.operator.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
+      volumes:
+        - {name: config, configMap: {name: keyfold}}
+        {{- if $soft }}
+        - {name: token, persistentVolumeClaim: {claimName: keyfold-softhsm}}
+        {{- else }}
+        - {name: pin, secret: {secretName: {{ required "with hsm.module, set hsm.pinSecret" .Values.hsm.pinSecret | quote }}}}
+        {{- end }}
+        {{- with .Values.operator.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}

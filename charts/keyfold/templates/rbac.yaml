@@ -1,0 +1,91 @@
+{{- define "keyfold.binding" -}}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ index . 1 }}, name: keyfold}
+subjects:
+  - {kind: ServiceAccount, name: keyfold, namespace: {{ quote (index . 0).Release.Namespace }}}
+{{- end }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: keyfold
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keyfold
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [kms.keyfold.dev]
+    resources: [kmskeys, keygrants, rotationpolicies]
+    verbs: [list, watch]
+  - apiGroups: [kms.keyfold.dev]
+    resources: [kmskeys/status, keygrants/status, rotationpolicies/status]
+    verbs: [update]
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: [keyfold]
+    verbs: [get, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: keyfold
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+{{ include "keyfold.binding" (list . "ClusterRole") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: keyfold
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [keyfold], verbs: [get, update]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: keyfold
+  namespace: {{ quote .Values.keyNamespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create]}
+{{- range list .Release.Namespace .Values.keyNamespace }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: keyfold
+  namespace: {{ quote . }}
+  labels: {{- include "keyfold.labels" $ | nindent 4 }}
+{{ include "keyfold.binding" (list $ "Role") }}
+{{- end }}
+---
+# Whoever administers a namespace manages its keys. The built-in `edit` role only sees them.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keyfold-admin
+  labels:
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+    {{- include "keyfold.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [kms.keyfold.dev]
+    resources: [kmskeys, keygrants, rotationpolicies]
+    verbs: [get, list, watch, create, update, patch, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keyfold-view
+  labels:
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+    {{- include "keyfold.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [kms.keyfold.dev]
+    resources: [kmskeys, keygrants, rotationpolicies]
+    verbs: [get, list, watch]

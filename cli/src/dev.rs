@@ -1,0 +1,109 @@
+//! `keyfold dev`: the operator and the agent in one process, joined by the protocol that they speak on a cluster.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Args;
+use hyper_util::rt::TokioIo;
+use keyfold_agent::{Agent, AgentOptions, OperatorLink, Socket, SpoolOptions};
+use keyfold_core::Principal;
+use keyfold_operator::config::Config;
+use keyfold_operator::folder::{DataFolder, Manifests};
+use keyfold_operator::service::GrpcService;
+use keyfold_runtime::audit::AuditLog;
+use keyfold_runtime::drain::Drain;
+use keyfold_runtime::process::{self, LogFormat};
+use prometheus::Registry;
+use tonic::transport::Endpoint;
+
+pub const SOCKET_NAME: &str = "agent.sock";
+/// The socket has no other guard, so it is its owner's alone.
+const SOCKET_MODE: u32 = 0o600;
+const DRAIN_TIME: Duration = Duration::from_secs(5);
+const PIPE_BYTES: usize = 64 * 1024;
+
+#[derive(Args)]
+pub struct Options {
+    /// A manifest, or a folder of them; edits apply as they are saved
+    #[arg(short, long = "filename", value_name = "FILE_OR_FOLDER")]
+    files: Vec<PathBuf>,
+    /// Where the keys and the SoftHSM2 token are kept [default: ~/.local/share/keyfold]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Where to listen [default: agent.sock in the data folder]
+    #[arg(long, env = "KEYFOLD_SOCKET", value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Whose grants apply to callers
+    #[arg(long = "as", value_name = "NAMESPACE:SERVICE_ACCOUNT", default_value = "default:default")]
+    caller: Principal,
+    /// Append audit lines to this file [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    audit: Option<PathBuf>,
+}
+
+/// Not in the working folder, where `git clean` would take the keys.
+pub fn default_data_folder() -> Option<PathBuf> {
+    let configured = env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    Some(configured.or_else(|| Some(env::home_dir()?.join(".local/share")))?.join("keyfold"))
+}
+
+pub fn run(options: Options) -> anyhow::Result<()> {
+    process::init_logging(LogFormat::Text);
+    let data_path =
+        options.data.clone().or_else(default_data_folder).context("there is no home folder; give --data")?;
+    let manifests = Manifests::open(options.files.clone())?;
+    let data = DataFolder::open(&data_path)?;
+    let audit = AuditLog::open("agent", options.audit.as_deref()).with_context(|| {
+        format!("cannot open the audit log {}", options.audit.clone().unwrap_or_default().display())
+    })?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let served = runtime.block_on(serve(options, &data_path, &data, manifests, audit.clone()));
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    audit.flush(DRAIN_TIME);
+    served
+}
+
+async fn serve(
+    options: Options,
+    data_path: &Path,
+    data: &DataFolder,
+    manifests: Manifests,
+    audit: AuditLog,
+) -> anyhow::Result<()> {
+    let termination = process::termination()?;
+    let socket_path = options.socket.unwrap_or_else(|| data_path.join(SOCKET_NAME));
+    let socket = Socket::bind(&socket_path, SOCKET_MODE)?;
+    let (registry, drain) = (Registry::new(), Drain::default());
+    let engine = data.start(&Config::default(), manifests, &registry).await?;
+    // The key service outlives the socket's drain, so that calls in flight can finish.
+    let keys =
+        engine.key_service(Arc::new(options.caller.clone()), audit.for_component("operator"), Drain::default()).await;
+    let agent = Agent::start(AgentOptions {
+        caller: options.caller.clone(),
+        operator: in_process(keys),
+        audit,
+        spool: SpoolOptions { folder: data_path.to_owned(), limit_bytes: SpoolOptions::DEFAULT_LIMIT_BYTES },
+        registry,
+    });
+    drain.spawn(socket.serve(agent, drain.clone()));
+    tracing::info!(data = ?data_path, "the root key is in SoftHSM2, beside its PIN: this is no hardware root");
+    tracing::info!(socket = ?socket_path, "serving as {}", options.caller);
+    termination.await;
+    drain.finish(DRAIN_TIME).await;
+    Ok(())
+}
+
+fn in_process(keys: Arc<GrpcService>) -> OperatorLink {
+    let connector = tower::service_fn(move |_| {
+        let (near, far) = tokio::io::duplex(PIPE_BYTES);
+        keys.serve(far);
+        std::future::ready(Ok::<_, std::io::Error>(TokioIo::new(near)))
+    });
+    OperatorLink {
+        channel: Endpoint::from_static("http://operator").connect_with_connector_lazy(connector),
+        token_file: None,
+    }
+}

@@ -1,0 +1,7 @@
+apiVersion: kms.keyfold.dev/v1
+kind: RotationPolicy
+metadata:
+  name: quarterly
+spec:
+  keys: [orders]
+  period: 90d

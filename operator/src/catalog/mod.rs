@@ -1,0 +1,143 @@
+//! The operator's picture of resources and records, kept current by watches. Every replica has its own.
+
+mod key_view;
+mod namespace;
+mod record_index;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use keyfold_core::{KeyName, KeyRef, Principal};
+use keyfold_hsm::HsmError;
+use kube::api::DynamicObject;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use tokio::sync::{mpsc, watch};
+
+pub use self::key_view::KeyView;
+pub use self::namespace::Namespace;
+pub use self::record_index::{KeyRecords, Record, RecordIndex, Verdict};
+use crate::records::StoredRecord;
+use crate::resources::{Kind, ObjectName};
+
+#[derive(Default)]
+pub struct Catalog {
+    view: RwLock<View>,
+    subscribers: Mutex<Vec<mpsc::UnboundedSender<ObjectName>>>,
+    changed: watch::Sender<()>,
+}
+
+#[derive(Default)]
+pub struct View {
+    namespaces: BTreeMap<String, Namespace>,
+    pub records: RecordIndex,
+}
+
+impl Catalog {
+    pub fn view(&self) -> RwLockReadGuard<'_, View> {
+        self.view.read()
+    }
+
+    /// Names each object that a change from now on may bear on.
+    pub fn subscribe(&self) -> mpsc::UnboundedReceiver<ObjectName> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        self.subscribers.lock().push(sender);
+        receiver
+    }
+
+    pub async fn wait_until(&self, holds: impl Fn(&View) -> bool) {
+        let _ = self.changed.subscribe().wait_for(|()| holds(&self.view())).await;
+    }
+
+    /// Says whether it came to hold in time.
+    pub async fn wait_at_most(&self, patience: Duration, holds: impl Fn(&View) -> bool) -> bool {
+        tokio::time::timeout(patience, self.wait_until(holds)).await.is_ok()
+    }
+
+    pub fn put_object(&self, kind: Kind, object: &DynamicObject) {
+        self.set_object(&ObjectName::of(kind, object), Some(object));
+    }
+
+    pub fn remove_object(&self, name: &ObjectName) {
+        self.set_object(name, None);
+    }
+
+    pub fn put_record(&self, record: StoredRecord) {
+        self.change_records(|records| records.put(record));
+    }
+
+    pub fn remove_record(&self, name: &str) {
+        self.change_records(|records| records.remove(name));
+    }
+
+    /// Notes what the HSM said of a record, unless the record has changed since.
+    pub fn judge_record(&self, record: &Record, opened: Result<(), HsmError>) {
+        self.change_records(|records| records.judge(record, opened));
+    }
+
+    fn set_object(&self, name: &ObjectName, object: Option<&DynamicObject>) {
+        self.change(|view| {
+            let namespace = view.namespaces.entry(name.namespace.clone()).or_default();
+            let affected = namespace.set(name, object);
+            if namespace.objects().next().is_none() {
+                view.namespaces.remove(&name.namespace);
+            }
+            affected
+        });
+    }
+
+    fn change_records(&self, change: impl FnOnce(&mut RecordIndex) -> Vec<KeyName>) {
+        self.change(|view| {
+            let keys = change(&mut view.records);
+            keys.iter().filter_map(|key| Some(view.namespace(&key.namespace)?.key_and_grants(key))).flatten().collect()
+        });
+    }
+
+    fn change(&self, change: impl FnOnce(&mut View) -> Vec<ObjectName>) {
+        let affected = change(&mut self.view.write());
+        self.subscribers.lock().retain(|subscriber| affected.iter().all(|name| subscriber.send(name.clone()).is_ok()));
+        self.changed.send_replace(());
+    }
+}
+
+impl View {
+    pub fn namespace(&self, name: &str) -> Option<&Namespace> {
+        self.namespaces.get(name)
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = &ObjectName> {
+        self.namespaces.values().flat_map(Namespace::objects)
+    }
+
+    /// A key that has a `KmsKey`. Records without one are kept, but cannot be used.
+    pub fn key(&self, key: &KeyName) -> Option<KeyView<'_>> {
+        let namespace = self.namespace(&key.namespace)?;
+        Some(KeyView {
+            name: key.clone(),
+            resource: namespace.keys.get(&key.name)?,
+            records: self.records.of(key),
+            namespace,
+        })
+    }
+
+    /// Every key after `marker`, in order.
+    pub fn keys_after<'v>(&'v self, marker: Option<&'v KeyName>) -> impl Iterator<Item = KeyView<'v>> {
+        let names = self
+            .namespaces
+            .iter()
+            .flat_map(|(namespace, objects)| objects.keys.keys().map(|name| KeyName::new(namespace, name)));
+        names.skip_while(move |key| Some(key) <= marker).filter_map(|key| self.key(&key))
+    }
+
+    pub fn resolve(&self, key: &KeyRef, caller: &Principal) -> Option<KeyView<'_>> {
+        match key {
+            KeyRef::Id(id) => self.key(self.records.key_with_id(*id)?),
+            KeyRef::Name { namespace, name } => {
+                self.key(&KeyName::new(namespace.as_ref().unwrap_or(&caller.namespace), name))
+            }
+            KeyRef::Alias { namespace, alias } => {
+                let namespace = namespace.as_ref().unwrap_or(&caller.namespace);
+                self.key(&KeyName::new(namespace, self.namespace(namespace)?.alias_holder(alias)?))
+            }
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! The resources of one namespace, and which of them bear on each other.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use keyfold_core::access::Rule;
+use keyfold_core::lifecycle::Schedule;
+use keyfold_core::{KeyName, Principal};
+use kube::api::DynamicObject;
+
+use crate::resources::{KeyGrantSpec, Kind, KmsKeySpec, Meta, ObjectName, Resource, RotationPolicySpec, Spec};
+
+type ByName<S> = BTreeMap<String, Arc<Resource<S>>>;
+
+#[derive(Default)]
+pub struct Namespace {
+    pub keys: ByName<KmsKeySpec>,
+    pub grants: ByName<KeyGrantSpec>,
+    pub policies: ByName<RotationPolicySpec>,
+    /// Key, then grantee, then the grants' names.
+    grants_on: HashMap<String, HashMap<Principal, BTreeSet<String>>>,
+    alias_claimants: HashMap<String, BTreeSet<String>>,
+}
+
+impl Namespace {
+    pub fn objects(&self) -> impl Iterator<Item = &ObjectName> {
+        fn names<S: Spec>(objects: &ByName<S>) -> impl Iterator<Item = &ObjectName> {
+            objects.values().map(|resource| &resource.meta.object)
+        }
+        names(&self.keys).chain(names(&self.grants)).chain(names(&self.policies))
+    }
+
+    pub fn granted_rules(&self, key: &str, caller: &Principal) -> impl Iterator<Item = Rule> {
+        let names = self.grants_on.get(key).and_then(|grantees| grantees.get(caller)).into_iter().flatten();
+        names.filter_map(|name| Some(self.grants.get(name)?.spec.as_ref().ok()?.rule(name)))
+    }
+
+    /// Of several policies the shortest period wins, and of equal ones the longest delay.
+    pub fn schedule(&self, key: &Meta) -> Option<Schedule> {
+        let policies = self.policies.values().filter_map(|policy| policy.spec.as_ref().ok());
+        let schedules = policies.filter(|policy| policy.selects(key)).map(RotationPolicySpec::schedule);
+        schedules.min_by_key(|schedule| (schedule.period, -schedule.activation_delay))
+    }
+
+    /// The key that has an alias keeps it until it lets go, so that a second claim cannot redirect callers.
+    pub fn alias_holder(&self, alias: &str) -> Option<&str> {
+        let claimants = self.alias_claimants.get(alias)?;
+        let has_it = |name: &&String| self.keys[*name].status.aliases.iter().any(|held| held == alias);
+        claimants.iter().find(has_it).or(claimants.first()).map(String::as_str)
+    }
+
+    pub(super) fn key_and_grants(&self, key: &KeyName) -> Vec<ObjectName> {
+        let grants = self.grants_on.get(&key.name).into_iter().flat_map(|grantees| grantees.values().flatten());
+        let grants = grants.map(|name| ObjectName::new(Kind::KeyGrant, &key.namespace, name));
+        [ObjectName::new(Kind::KmsKey, &key.namespace, &key.name)].into_iter().chain(grants).collect()
+    }
+
+    /// Stores or removes an object, and returns those that may now need another look.
+    pub(super) fn set(&mut self, name: &ObjectName, object: Option<&DynamicObject>) -> Vec<ObjectName> {
+        let mut affected = match name.kind {
+            Kind::KmsKey => self.set_key(name, object),
+            Kind::KeyGrant => self.set_grant(name, object),
+            Kind::RotationPolicy => self.set_policy(name, object),
+        };
+        affected.push(name.clone());
+        affected
+    }
+
+    fn set_key(&mut self, name: &ObjectName, object: Option<&DynamicObject>) -> Vec<ObjectName> {
+        let change = Change::apply(&mut self.keys, name, object);
+        let mut rivals = BTreeSet::new();
+        for (spec, is_new) in change.specs() {
+            for alias in &spec.aliases {
+                let claimants = self.alias_claimants.entry(alias.clone()).or_default();
+                set_member(claimants, &name.name, is_new);
+                rivals.extend(claimants.iter().map(|rival| ObjectName::new(Kind::KmsKey, &name.namespace, rival)));
+                if claimants.is_empty() {
+                    self.alias_claimants.remove(alias);
+                }
+            }
+        }
+        let mut affected: Vec<ObjectName> = rivals.into_iter().collect();
+        let is_first_status = change.old.as_ref().is_some_and(|old| old.status.observed_generation.is_none());
+        if !change.is_status_only() || is_first_status {
+            affected.extend(self.key_and_grants(&KeyName::new(&name.namespace, &name.name)));
+            affected.extend(self.policies.values().map(|policy| policy.meta.object.clone()));
+        }
+        affected
+    }
+
+    fn set_grant(&mut self, name: &ObjectName, object: Option<&DynamicObject>) -> Vec<ObjectName> {
+        let change = Change::apply(&mut self.grants, name, object);
+        let mut affected = Vec::new();
+        for (spec, is_new) in change.specs().filter(|_| !change.is_status_only()) {
+            let (grantees, grantee) =
+                (self.grants_on.entry(spec.key.clone()).or_default(), spec.principal(&name.namespace));
+            let grants = grantees.entry(grantee.clone()).or_default();
+            set_member(grants, &name.name, is_new);
+            // Together with this one, the grantee's other grants may be enough for a lease.
+            affected.extend(grants.iter().map(|other| ObjectName::new(Kind::KeyGrant, &name.namespace, other)));
+            affected.push(ObjectName::new(Kind::KmsKey, &name.namespace, &spec.key));
+            if grants.is_empty() {
+                grantees.remove(&grantee);
+            }
+            if grantees.is_empty() {
+                self.grants_on.remove(&spec.key);
+            }
+        }
+        affected
+    }
+
+    fn set_policy(&mut self, name: &ObjectName, object: Option<&DynamicObject>) -> Vec<ObjectName> {
+        let change = Change::apply(&mut self.policies, name, object);
+        if change.is_status_only() {
+            return Vec::new();
+        }
+        let selected = self.keys.values().filter(|key| change.specs().any(|(policy, _)| policy.selects(&key.meta)));
+        selected.map(|key| key.meta.object.clone()).collect()
+    }
+}
+
+fn set_member(set: &mut BTreeSet<String>, name: &str, is_member: bool) {
+    if is_member {
+        set.insert(name.to_owned());
+    } else {
+        set.remove(name);
+    }
+}
+
+struct Change<S: Spec> {
+    old: Option<Arc<Resource<S>>>,
+    new: Option<Arc<Resource<S>>>,
+}
+
+impl<S: Spec> Change<S> {
+    fn apply(objects: &mut ByName<S>, name: &ObjectName, object: Option<&DynamicObject>) -> Self {
+        let new = object.map(|object| Arc::new(Resource::decode(object)));
+        let old = match &new {
+            Some(new) => objects.insert(name.name.clone(), new.clone()),
+            None => objects.remove(&name.name),
+        };
+        Self { old, new }
+    }
+
+    /// The readable specs, the old one first, each with whether it is the new one.
+    fn specs(&self) -> impl Iterator<Item = (&S, bool)> {
+        [(&self.old, false), (&self.new, true)]
+            .into_iter()
+            .filter_map(|(resource, is_new)| Some((resource.as_ref()?.spec.as_ref().ok()?, is_new)))
+    }
+
+    fn is_status_only(&self) -> bool {
+        let both = self.old.as_ref().zip(self.new.as_ref());
+        both.is_some_and(|(old, new)| old.spec == new.spec && old.meta.labels == new.meta.labels)
+    }
+}

@@ -1,0 +1,109 @@
+//! The one CA that the API server and every sidecar trust. Its key is sealed and kept like a key record.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use k8s_openapi::ByteString;
+use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
+use keyfold_core::record::{Content, Header};
+use kube::api::{Patch, PatchParams};
+use kube::{Api, Client};
+use rcgen::{
+    BasicConstraints, Certificate, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
+};
+use serde_json::json;
+use time::OffsetDateTime;
+use zeroize::Zeroizing;
+
+use super::store::call;
+use crate::engine::Engine;
+use crate::records::StoredRecord;
+use crate::store::{Store, StoreError};
+use crate::vault::Vault;
+
+const RECORD_NAME: &str = "keyfold-ca";
+/// Not a valid namespace, so the CA's domain key is its own.
+const DOMAIN: &str = "(operator)";
+/// Sidecars are handed the certificate once, when their pod is made.
+const LIFETIME: Duration = Duration::from_secs(50 * 365 * 86_400);
+const CLOCK_SKEW: Duration = Duration::from_secs(3600);
+const REGISTRATION_CHECK: Duration = Duration::from_secs(10);
+
+pub struct Authority {
+    pub certificate_pem: String,
+    key: Zeroizing<KeyPair>,
+}
+
+impl Authority {
+    pub async fn load_or_create(engine: &Engine, store: &dyn Store) -> anyhow::Result<Self> {
+        if engine.catalog.view().records.get(RECORD_NAME).is_none() {
+            match store.create_record(&new_record(engine.vault.as_ref()).await?).await {
+                Ok(()) | Err(StoreError::Conflict) => {}
+                Err(error) => bail!(error),
+            }
+            engine.catalog.wait_at_most(REGISTRATION_CHECK, |view| view.records.get(RECORD_NAME).is_some()).await;
+        }
+        let record = engine.catalog.view().records.get(RECORD_NAME).cloned().context("its Secret has yet to appear")?;
+        let sealed = &record.stored.sealed;
+        let key = engine.vault.open(sealed).await.with_context(|| format!("Secret {RECORD_NAME}"))?;
+        let Ok(Content::CertificateAuthority { certificate }) =
+            Header::parse(&sealed.header).map(|header| header.content)
+        else {
+            bail!("Secret {RECORD_NAME} holds another kind of record");
+        };
+        Ok(Self { certificate_pem: certificate, key: Zeroizing::new(KeyPair::try_from(key.expose())?) })
+    }
+
+    pub fn issue(&self, host: &str, lifetime: Duration) -> Result<(Certificate, Zeroizing<KeyPair>), rcgen::Error> {
+        let mut params = parameters("Keyfold operator", vec![host.to_owned()], lifetime)?;
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        let key = Zeroizing::new(KeyPair::generate()?);
+        Ok((params.signed_by(&*key, &Issuer::new(authority_parameters()?, &*self.key))?, key))
+    }
+
+    /// Puts the certificate into the webhook's configuration, which the chart leaves empty.
+    pub async fn register(&self, client: &Client, name: &str) -> Result<(), StoreError> {
+        let api = Api::<MutatingWebhookConfiguration>::all(client.clone());
+        let bundle = Some(ByteString(self.certificate_pem.clone().into_bytes()));
+        let webhooks = call(api.get(name)).await?.webhooks.unwrap_or_default();
+        for webhook in webhooks.iter().filter(|webhook| webhook.client_config.ca_bundle != bundle) {
+            let patch = json!({"webhooks": [{"name": webhook.name, "clientConfig": {"caBundle": bundle}}]});
+            call(api.patch(name, &PatchParams::default(), &Patch::Strategic(patch))).await?;
+        }
+        Ok(())
+    }
+
+    /// A sync that replaces the configuration empties it again.
+    pub async fn stay_registered(self: Arc<Self>, client: Client, name: String) {
+        loop {
+            tokio::time::sleep(REGISTRATION_CHECK).await;
+            if let Err(error) = self.register(&client, &name).await {
+                tracing::warn!(%error, "cannot check the webhook's CA bundle");
+            }
+        }
+    }
+}
+
+async fn new_record(vault: &dyn Vault) -> anyhow::Result<StoredRecord> {
+    let key = Zeroizing::new(KeyPair::generate()?);
+    let content = Content::CertificateAuthority { certificate: authority_parameters()?.self_signed(&*key)?.pem() };
+    Ok(StoredRecord::new(RECORD_NAME.to_owned(), vault.seal(DOMAIN, content, key.serialize_der().into()).await?))
+}
+
+/// Leaves name their issuer by this subject, so it must never change.
+fn authority_parameters() -> Result<CertificateParams, rcgen::Error> {
+    let mut params = parameters("Keyfold CA", Vec::new(), LIFETIME)?;
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    Ok(params)
+}
+
+fn parameters(subject: &str, hosts: Vec<String>, lifetime: Duration) -> Result<CertificateParams, rcgen::Error> {
+    let mut params = CertificateParams::new(hosts)?;
+    params.distinguished_name.push(DnType::CommonName, subject);
+    params.not_before = OffsetDateTime::now_utc() - CLOCK_SKEW;
+    params.not_after = OffsetDateTime::now_utc() + lifetime;
+    Ok(params)
+}

@@ -1,0 +1,173 @@
+//! The operator on a cluster: start-up in order, serving, and the drain.
+
+mod authority;
+mod leader;
+mod prepare;
+mod soft_token;
+mod store;
+mod tls;
+mod token_review;
+mod watch;
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use keyfold_hsm::Hsm;
+use keyfold_hsm::softhsm::SoftHsm;
+use keyfold_runtime::audit::AuditLog;
+use keyfold_runtime::drain::Drain;
+use keyfold_runtime::{metrics, process};
+use kube::Client;
+use parking_lot::Mutex;
+use prometheus::Registry;
+use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::authority::Authority;
+use self::leader::Election;
+pub use self::prepare::ensure_key_namespace;
+pub use self::store::ClusterStore;
+use self::token_review::TokenReviewer;
+use crate::catalog::Catalog;
+use crate::config::Config;
+use crate::engine::Engine;
+use crate::webhook::Injector;
+
+const KEY_SERVICE_PORT: u16 = 8443;
+const WEBHOOK_PORT: u16 = 9443;
+const METRICS_PORT: u16 = 8080;
+/// New connections keep coming until every node has learned that this replica is going.
+const ENDPOINT_REMOVAL_TIME: Duration = Duration::from_secs(3);
+const DRAIN_TIME: Duration = Duration::from_secs(15);
+const STARTUP_RETRY: Duration = Duration::from_secs(1);
+
+/// Why the replica is not ready. Once it has been ready only a drain changes that: the webhook and warm keys must
+/// outlive the HSM.
+#[derive(Clone)]
+struct Readiness(Arc<Mutex<Result<(), String>>>);
+
+impl Readiness {
+    /// Repeats a step of the start until it works. Exiting would try a wrong PIN again with every restart.
+    async fn insist<T, E: Display, F: Future<Output = Result<T, E>>>(&self, step: &str, attempt: impl Fn() -> F) -> T {
+        loop {
+            match attempt().await {
+                Ok(value) => return value,
+                Err(error) => self.wait_for(format!("cannot {step}: {error:#}")),
+            }
+            tokio::time::sleep(STARTUP_RETRY).await;
+        }
+    }
+
+    fn wait_for(&self, reason: String) {
+        if std::mem::replace(&mut *self.0.lock(), Err(reason.clone())).as_ref() != Err(&reason) {
+            tracing::warn!("not ready: {reason}");
+        }
+    }
+}
+
+pub struct Replica {
+    pub config: Config,
+    /// Present if the config names no HSM.
+    pub softhsm: Option<SoftHsm>,
+    /// The pod's name.
+    pub identity: String,
+    pub audit: AuditLog,
+}
+
+impl Replica {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let termination = process::termination()?;
+        let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
+        let (registry, drain) = (Registry::new(), Drain::default());
+        let readiness = Readiness(Arc::new(Mutex::new(Err("reading resources and records".to_owned()))));
+        let probe = readiness.clone();
+        tokio::spawn(metrics::serve(listen(METRICS_PORT).await?, registry.clone(), move || probe.0.lock().clone()));
+
+        let election = Election::new(client.clone(), &self.config.name, &self.identity);
+        let serving = self.serve(client, &election, &registry, &readiness, &drain);
+        tokio::select! {
+            failed = serving => failed?,
+            () = termination => {}
+        }
+        tracing::info!("draining");
+        *readiness.0.lock() = Err("draining".to_owned());
+        tokio::join!(election.resign(), tokio::time::sleep(ENDPOINT_REMOVAL_TIME));
+        drain.finish(DRAIN_TIME).await;
+        Ok(())
+    }
+
+    /// Dropping this stops the controllers and the election. The servers go on until the drain.
+    async fn serve(
+        &self,
+        client: Client,
+        election: &Election,
+        registry: &Registry,
+        readiness: &Readiness,
+        drain: &Drain,
+    ) -> anyhow::Result<()> {
+        let config = &self.config;
+        let catalog = Arc::<Catalog>::default();
+        let store = Arc::new(ClusterStore::new(client.clone(), &config.key_namespace, &self.identity));
+        watch::fill(&client, &store, &catalog).await;
+
+        let (leading, campaign) = election.campaign();
+        let _campaign = AbortOnDropHandle::new(tokio::spawn(campaign));
+        let hsm = match (&config.hsm, &self.softhsm) {
+            (Some(module), _) => module.to_hsm_config()?,
+            (None, Some(softhsm)) => {
+                readiness.insist("set up the SoftHSM2 token", || soft_token::ensure(softhsm, &store, &leading)).await
+            }
+            (None, None) => anyhow::bail!("no HSM is configured"),
+        };
+        let engine = Engine::start(config, catalog, store.clone(), Hsm::new(hsm)?, registry);
+
+        let start_servers = async {
+            readiness.insist("reach the root key", || self.reach_root(&engine, &leading)).await;
+            let authority =
+                readiness.insist("open the CA", || Authority::load_or_create(&engine, store.as_ref())).await;
+            readiness.insist("register the webhook", || authority.register(&client, &config.name)).await;
+            let host = format!("{}.{}.svc", config.name, client.default_namespace());
+            let injector = Arc::new(Injector {
+                sidecar: config.sidecar.clone(),
+                operator_url: format!("https://{host}:{KEY_SERVICE_PORT}"),
+                ca_pem: authority.certificate_pem.clone(),
+            });
+            let authority = Arc::new(authority);
+            tokio::spawn(authority.clone().stay_registered(client.clone(), config.name.clone()));
+            let tls = tls::acceptor(authority, host, config.certificate_lifetime.into(), &engine.metrics)?;
+
+            let reviewer = Arc::new(TokenReviewer::new(client.clone(), config.lease_time.into()));
+            let keys = engine.key_service(reviewer, self.audit.clone(), drain.clone()).await;
+            tls::serve(listen(KEY_SERVICE_PORT).await?, tls.clone(), drain, move |connection| keys.serve(connection));
+            let webhook_drain = drain.clone();
+            tls::serve(listen(WEBHOOK_PORT).await?, tls, drain, move |connection| {
+                injector.serve(connection, &webhook_drain)
+            });
+            *readiness.0.lock() = Ok(());
+            tracing::info!("ready");
+            std::future::pending().await
+        };
+        let reconcile = async {
+            // Without its root a cluster with records still needs conditions that say so.
+            engine.catalog.wait_until(|view| view.records.all().next().is_some()).await;
+            leader::while_leading(leading.clone(), &engine.metrics.leader, || engine.reconcile()).await;
+        };
+        tokio::select! {
+            failed = start_servers => failed,
+            () = reconcile => Ok(()),
+        }
+    }
+
+    /// Only the leader makes a root, since two with one label would be an error.
+    async fn reach_root(&self, engine: &Engine, leading: &leader::Leading) -> anyhow::Result<()> {
+        let is_leader = *leading.borrow();
+        if is_leader { engine.ensure_root().await } else { engine.vault.check().await }?;
+        Ok(self.softhsm.as_ref().map_or(Ok(()), SoftHsm::flush)?)
+    }
+}
+
+async fn listen(port: u16) -> anyhow::Result<TcpListener> {
+    process::listen(port).await.with_context(|| format!("cannot listen on port {port}"))
+}

@@ -1,0 +1,19 @@
+//! Makes the key namespace. A hook of the chart runs this, so that Helm does not own the namespace and the operator
+//! needs no right to make one.
+
+use std::collections::BTreeMap;
+
+use anyhow::Context;
+use k8s_openapi::api::core::v1::Namespace;
+use kube::api::{ObjectMeta, PostParams};
+use kube::{Api, Client};
+
+pub async fn ensure_key_namespace(name: &str) -> anyhow::Result<()> {
+    let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
+    let labels = BTreeMap::from([("pod-security.kubernetes.io/enforce".to_owned(), "restricted".to_owned())]);
+    let metadata = ObjectMeta { name: Some(name.to_owned()), labels: Some(labels), ..ObjectMeta::default() };
+    match Api::all(client).create(&PostParams::default(), &Namespace { metadata, ..Namespace::default() }).await {
+        Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(()),
+        created => created.map(drop).with_context(|| format!("cannot make the namespace {name}")),
+    }
+}

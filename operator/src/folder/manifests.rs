@@ -1,0 +1,151 @@
+//! Manifest files, read as `kubectl apply -f` would and again whenever they are saved.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use keyfold_core::error::quoted;
+use keyfold_core::names::{is_namespace, is_object_name};
+use kube::api::{DynamicObject, ObjectMeta};
+use serde_json::{Value, json};
+
+use super::files::Stamp;
+use crate::resources::{API_VERSION, GROUP, Kind, ObjectName};
+use crate::yaml;
+
+const MAX_FILE_BYTES: u64 = 64 << 20;
+
+pub struct Manifests {
+    paths: Vec<PathBuf>,
+    files: BTreeMap<PathBuf, ManifestFile>,
+}
+
+#[derive(Default)]
+struct ManifestFile {
+    /// As of the last look, and as of the last read. `None` for a file that is not there.
+    seen: Option<Stamp>,
+    read: Option<Stamp>,
+    objects: Vec<(Kind, DynamicObject)>,
+}
+
+impl Manifests {
+    /// A path that is not there is an error. A file with mistakes is reported, and does not stop the others.
+    pub fn open(paths: Vec<PathBuf>) -> anyhow::Result<Self> {
+        for path in &paths {
+            fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
+        }
+        let mut manifests = Self { paths, files: BTreeMap::new() };
+        manifests.look(false);
+        Ok(manifests)
+    }
+
+    /// Says whether anything changed. A file is read once it has held still for one look, so that an editor's
+    /// half-done save revokes nothing.
+    pub fn refresh(&mut self) -> bool {
+        self.look(true)
+    }
+
+    /// Of two objects with one name, the later wins.
+    pub fn objects(&self) -> BTreeMap<ObjectName, DynamicObject> {
+        let mut objects = BTreeMap::new();
+        for (path, (kind, object)) in
+            self.files.iter().flat_map(|(path, file)| file.objects.iter().map(move |o| (path, o)))
+        {
+            let name = ObjectName::of(*kind, object);
+            if objects.insert(name.clone(), object.clone()).is_some_and(|earlier| earlier != *object) {
+                tracing::warn!(file = ?path, "{name} is defined twice; this one is used");
+            }
+        }
+        objects
+    }
+
+    fn look(&mut self, wait_for_stillness: bool) -> bool {
+        let stamps: BTreeMap<PathBuf, Stamp> = self
+            .paths
+            .iter()
+            .flat_map(|path| files_at(path))
+            .filter_map(|path| Some((path.clone(), Stamp::of(&path).ok()?)))
+            .collect();
+        for path in stamps.keys() {
+            self.files.entry(path.clone()).or_default();
+        }
+        let mut changed = false;
+        self.files.retain(|path, file| {
+            let stamp = stamps.get(path).copied();
+            let is_still = std::mem::replace(&mut file.seen, stamp) == stamp || !wait_for_stillness;
+            if is_still && stamp != file.read {
+                (file.read, changed) = (stamp, true);
+                match stamp.map_or(Ok(Vec::new()), |_| read(path)) {
+                    Ok(objects) => file.objects = objects,
+                    Err(problem) => tracing::error!(file = ?path, problem, "the file is not applied"),
+                }
+            }
+            file.seen.or(file.read).is_some()
+        });
+        changed
+    }
+}
+
+fn files_at(path: &Path) -> Vec<PathBuf> {
+    let Ok(entries) = fs::read_dir(path) else { return vec![path.to_owned()] };
+    let is_manifest = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        !name.starts_with('.')
+            && [".yaml", ".yml", ".json"].iter().any(|ending| name.ends_with(ending))
+            && path.is_file()
+    };
+    entries.flatten().map(|entry| entry.path()).filter(is_manifest).collect()
+}
+
+fn read(path: &Path) -> Result<Vec<(Kind, DynamicObject)>, String> {
+    if fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_BYTES) {
+        return Err(format!("it is over the limit of {MAX_FILE_BYTES} bytes"));
+    }
+    let mut objects = Vec::new();
+    for (index, document) in yaml::documents(&fs::read(path).map_err(|error| error.to_string())?)?.iter().enumerate() {
+        let is_list = document["kind"].as_str().is_some_and(|kind| kind.ends_with("List"));
+        for item in
+            document["items"].as_array().filter(|_| is_list).map_or(std::slice::from_ref(document), Vec::as_slice)
+        {
+            match object(item) {
+                Ok(object) => objects.extend(object),
+                Err(problem) => {
+                    tracing::error!(file = ?path, document = index + 1, problem, "the object is not applied")
+                }
+            }
+        }
+    }
+    Ok(objects)
+}
+
+/// `None` for an object that is not Keyfold's.
+fn object(document: &Value) -> Result<Option<(Kind, DynamicObject)>, String> {
+    let (Some(api_version), Some(kind_name)) = (document["apiVersion"].as_str(), document["kind"].as_str()) else {
+        return Err("it needs an apiVersion and a kind".to_owned());
+    };
+    let kind = match Kind::ALL.into_iter().find(|kind| kind.to_string() == kind_name) {
+        Some(kind) if api_version == API_VERSION => kind,
+        Some(_) => return Err(format!("apiVersion is {}; Keyfold's is {API_VERSION}", quoted(api_version))),
+        None if api_version.starts_with(GROUP) => {
+            return Err(format!("kind {} is not one of {:?}", quoted(kind_name), Kind::ALL));
+        }
+        None => return Ok(None),
+    };
+    let is_known = |field: &&String| ["apiVersion", "kind", "metadata", "spec", "status"].contains(&field.as_str());
+    if let Some(field) =
+        document.as_object().into_iter().flat_map(|fields| fields.keys()).find(|field| !is_known(field))
+    {
+        return Err(format!("unknown field {}; does it belong under spec?", quoted(field)));
+    }
+    let metadata: ObjectMeta = yaml::typed(&document["metadata"], "metadata")?;
+    let name = metadata.name.filter(|name| is_object_name(name)).ok_or("metadata.name: give a lower-case DNS name")?;
+    let namespace = metadata.namespace.unwrap_or_else(|| "default".to_owned());
+    if !is_namespace(&namespace) {
+        return Err(format!("metadata.namespace: {} is not a valid namespace", quoted(&namespace)));
+    }
+    let mut object =
+        DynamicObject::new(&name, &kind.api_resource()).within(&namespace).data(json!({"spec": document["spec"]}));
+    (object.metadata.labels, object.metadata.annotations) = (metadata.labels, metadata.annotations);
+    Ok(Some((kind, object)))
+}

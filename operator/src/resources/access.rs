@@ -1,0 +1,119 @@
+//! The parts of a spec that say who may do what.
+
+use std::collections::BTreeMap;
+
+use keyfold_core::access::{ContextLimit, Effect, Rule};
+use keyfold_core::names::{is_namespace, is_object_name};
+use keyfold_core::{Context, Operation, Principal};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::require;
+
+pub const NAMESPACE_PATTERN: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
+pub const NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "has(self.subset) != has(self.equals)", "message": "give either subset or equals"},
+]))]
+pub struct ContextSpec {
+    /// The request's context must have these pairs, and may have more.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("maxProperties" = 64))]
+    pub subset: Option<BTreeMap<String, String>>,
+    /// The request's context must be exactly these pairs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("maxProperties" = 64))]
+    pub equals: Option<BTreeMap<String, String>>,
+}
+
+impl ContextSpec {
+    pub fn validate(spec: Option<&Self>, path: &str) -> Result<(), String> {
+        match spec {
+            None => Ok(()),
+            Some(Self { subset: Some(pairs), equals: None } | Self { subset: None, equals: Some(pairs) }) => {
+                Context::from_pairs(pairs.clone()).map(drop).map_err(|error| format!("{path}: {}", error.message))
+            }
+            Some(_) => Err(format!("{path}: give either subset or equals")),
+        }
+    }
+
+    pub fn limit(spec: Option<&Self>) -> ContextLimit {
+        match spec {
+            Some(Self { equals: Some(pairs), .. }) => ContextLimit::Equals(pairs.clone()),
+            Some(Self { subset: Some(pairs), .. }) => ContextLimit::Subset(pairs.clone()),
+            _ => ContextLimit::Any,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Statement {
+    /// Allow, or Deny, which beats every Allow and every grant.
+    pub effect: Effect,
+    /// Whom the statement is about.
+    #[schemars(length(min = 1, max = 64))]
+    pub principals: Vec<PrincipalPattern>,
+    /// What they may, or may not, do.
+    #[schemars(length(min = 1, max = 64))]
+    pub operations: Vec<Operation>,
+    /// Confines the statement to requests with a matching encryption context.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub context: Option<ContextSpec>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.__namespace__) || has(self.serviceAccount)",
+    "message": "give a namespace or a serviceAccount; namespace \"*\" means everyone",
+}]))]
+pub struct PrincipalPattern {
+    /// A namespace, or "*" for all. The default is the key's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 63), regex(pattern = r"^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$"))]
+    pub namespace: Option<String>,
+    /// A service account. The default is every one in the namespace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub service_account: Option<String>,
+}
+
+impl PrincipalPattern {
+    fn matches(&self, caller: &Principal, key_namespace: &str) -> bool {
+        let namespace = self.namespace.as_deref().unwrap_or(key_namespace);
+        (namespace == "*" || namespace == caller.namespace)
+            && self.service_account.as_ref().is_none_or(|name| *name == caller.service_account)
+    }
+
+    fn is_valid(&self) -> bool {
+        (self.namespace.is_some() || self.service_account.is_some())
+            && self.namespace.as_deref().is_none_or(|namespace| namespace == "*" || is_namespace(namespace))
+            && self.service_account.as_deref().is_none_or(is_object_name)
+    }
+}
+
+impl Statement {
+    pub fn validate(&self, index: usize) -> Result<(), String> {
+        let path = format!("spec.policy[{index}]");
+        require(!self.operations.is_empty(), &format!("{path}.operations: give at least one"))?;
+        require(
+            !self.principals.is_empty() && self.principals.iter().all(PrincipalPattern::is_valid),
+            &format!("{path}.principals: give at least one, each with a valid namespace or serviceAccount"),
+        )?;
+        ContextSpec::validate(self.context.as_ref(), &format!("{path}.context"))
+    }
+
+    pub fn rule_for(&self, index: usize, caller: &Principal, key_namespace: &str) -> Option<Rule> {
+        self.principals.iter().any(|pattern| pattern.matches(caller, key_namespace)).then(|| Rule {
+            source: format!("spec.policy[{index}]"),
+            effect: self.effect,
+            operations: self.operations.clone(),
+            context: ContextSpec::limit(self.context.as_ref()),
+            expires_at: None,
+        })
+    }
+}

@@ -1,0 +1,108 @@
+//! `KeyGrant`.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use keyfold_core::access::{Effect, Rule};
+use keyfold_core::names::{is_namespace, is_object_name};
+use keyfold_core::{Operation, Principal};
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::access::{ContextSpec, NAME_PATTERN, NAMESPACE_PATTERN};
+use super::{Kind, Spec, require};
+
+/// Who may do what with which key.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "kms.keyfold.dev", version = "v1", kind = "KeyGrant", namespaced, status = "KeyGrantStatus")]
+#[kube(category = "keyfold", doc = "Lets one service account use a KmsKey of this namespace.")]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "Key", type_ = "string", json_path = ".spec.key"))]
+#[kube(printcolumn(name = "Grantee", type_ = "string", json_path = ".spec.grantee.serviceAccount"))]
+#[kube(printcolumn(name = "Mode", type_ = "string", json_path = ".status.mode"))]
+#[kube(printcolumn(name = "Expires", type_ = "string", json_path = ".spec.expiresAt"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct KeyGrantSpec {
+    /// The name of a KmsKey in this namespace.
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub key: String,
+    /// The service account that may use the key.
+    pub grantee: Grantee,
+    /// What it may do. seal needs GenerateDataKey, and open needs Decrypt.
+    #[schemars(length(min = 1, max = 64))]
+    pub operations: Vec<Operation>,
+    /// Confines the grant to requests with a matching encryption context.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub context: Option<ContextSpec>,
+    /// When the grant ends, in RFC 3339. The default is never.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Time>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Grantee {
+    /// The service account's name.
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub service_account: String,
+    /// Its namespace. The default is the grant's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 63), regex(pattern = NAMESPACE_PATTERN))]
+    pub namespace: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum GrantMode {
+    Local,
+    Remote,
+}
+
+/// What the operator found.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KeyGrantStatus {
+    /// Local if operations run in the pod's sidecar, Remote if in the operator. The Ready condition says why.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<GrantMode>,
+    /// Ready is True while the grant is in force.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// The generation of the spec that this status answers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+}
+
+impl KeyGrantSpec {
+    pub fn principal(&self, grant_namespace: &str) -> Principal {
+        Principal {
+            namespace: self.grantee.namespace.as_deref().unwrap_or(grant_namespace).to_owned(),
+            service_account: self.grantee.service_account.clone(),
+        }
+    }
+
+    pub fn rule(&self, grant_name: &str) -> Rule {
+        Rule {
+            source: format!("KeyGrant {grant_name}"),
+            effect: Effect::Allow,
+            operations: self.operations.clone(),
+            context: ContextSpec::limit(self.context.as_ref()),
+            expires_at: self.expires_at.as_ref().map(|time| time.0),
+        }
+    }
+}
+
+impl Spec for KeyGrantSpec {
+    const KIND: Kind = Kind::KeyGrant;
+    type Status = KeyGrantStatus;
+
+    fn validate(&self) -> Result<(), String> {
+        require(is_object_name(&self.key), "spec.key: give the name of a KmsKey in this namespace")?;
+        require(is_object_name(&self.grantee.service_account), "spec.grantee.serviceAccount: not a valid name")?;
+        require(
+            self.grantee.namespace.as_deref().is_none_or(is_namespace),
+            "spec.grantee.namespace: not a valid name",
+        )?;
+        require(!self.operations.is_empty(), "spec.operations: give at least one")?;
+        ContextSpec::validate(self.context.as_ref(), "spec.context")
+    }
+}

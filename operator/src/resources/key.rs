@@ -1,0 +1,180 @@
+//! `KmsKey`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use keyfold_core::metadata::{Caching, KeyShape, KeySpec, KeyState, KeyUsage, Origin};
+use keyfold_core::names::is_alias;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::access::Statement;
+use super::{Kind, Spec, require};
+
+/// What the key's owner wants. Every field is optional.
+#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "kms.keyfold.dev", version = "v1", kind = "KmsKey", namespaced, status = "KmsKeyStatus")]
+#[kube(category = "keyfold", doc = "A key whose versions are sealed by the HSM. Deleting this object keeps them.")]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "State", type_ = "string", json_path = ".status.state"))]
+#[kube(printcolumn(name = "Version", type_ = "integer", json_path = ".status.currentVersion"))]
+#[kube(printcolumn(name = "Next rotation", type_ = "string", json_path = ".status.nextRotationAt"))]
+#[kube(printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "self.?keySpec.orValue('AES_256') == oldSelf.?keySpec.orValue('AES_256')", "message": "keySpec is immutable"},
+    {"rule": "self.?usage.orValue('ENCRYPT_DECRYPT') == oldSelf.?usage.orValue('ENCRYPT_DECRYPT')", "message": "usage is immutable"},
+    {"rule": "self.?origin.orValue('KMS') == oldSelf.?origin.orValue('KMS')", "message": "origin is immutable"},
+    {"rule": "self.?partitionBy.orValue([]) == oldSelf.?partitionBy.orValue([])", "message": "partitionBy is immutable"},
+]))]
+pub struct KmsKeySpec {
+    /// What the key protects, for people.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 8192))]
+    pub description: Option<String>,
+    /// The kind of key material. The default is AES_256. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_spec: Option<KeySpec>,
+    /// What the key is for. The default is ENCRYPT_DECRYPT. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<KeyUsage>,
+    /// Where the material comes from. The default is KMS: the operator makes it. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
+    /// Context names, widest first, that get a derived key for each value. Every request must have them. Immutable.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 4), inner(length(min = 1, max = 128)))]
+    pub partition_by: Vec<String>,
+    /// Other names for the key, used as alias/NAME. Each is unique in the namespace.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 50), inner(regex(pattern = "^[A-Za-z0-9/_-]{1,250}$")))]
+    pub aliases: Vec<String>,
+    /// Free text that describe returns.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 50))]
+    pub tags: BTreeMap<String, String>,
+    /// False refuses every use of the key, and keeps its material. The default is true.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enabled: Option<bool>,
+    /// Whether sidecars may hold subkeys. Auto, the default, allows it where the grant covers all that a subkey can do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caching: Option<Caching>,
+    /// Each value that the key has not had before rotates it once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub rotation_request: Option<String>,
+    /// Older versions no longer decrypt. They are kept, and lowering this brings them back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", range(min = 1))]
+    pub min_decrypt_version: Option<u32>,
+    /// Who may use the key besides the holders of grants, and who may not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub policy: Vec<Statement>,
+}
+
+/// What the operator found. It can all be rebuilt from the key's Secrets.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KmsKeyStatus {
+    /// The id that ciphertexts carry. It survives deleting and re-applying the KmsKey.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<String>,
+    /// The key's name in the form of AWS KMS, fixed at creation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub arn: Option<String>,
+    /// Whether the key can be used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<KeyState>,
+    /// When version 1 was made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub created_at: Option<Time>,
+    /// The version that encrypts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>")]
+    pub current_version: Option<u32>,
+    /// The newest versions, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub versions: Vec<VersionStatus>,
+    /// The aliases that lead to this key.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub aliases: Vec<String>,
+    /// When a RotationPolicy next rotates the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_rotation_at: Option<Time>,
+    /// Ready is False when something needs attention, and its message says what to do.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// The generation of the spec that this status answers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct VersionStatus {
+    /// The number that people see.
+    #[schemars(with = "i32")]
+    pub version: u32,
+    /// The id that ciphertexts carry.
+    pub id: String,
+    /// The Secret, in the operator's key namespace, that holds the version.
+    pub secret: String,
+    /// When the version was made.
+    pub created_at: Time,
+    /// When a version with an activationDelay starts to encrypt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub activates_at: Option<Time>,
+}
+
+impl KmsKeySpec {
+    pub fn shape(&self) -> KeyShape {
+        KeyShape {
+            key_spec: self.key_spec.unwrap_or_default(),
+            usage: self.usage.unwrap_or_default(),
+            origin: self.origin.unwrap_or_default(),
+            partition_by: self.partition_by.clone(),
+        }
+    }
+
+    pub fn min_decrypt_version(&self) -> u32 {
+        self.min_decrypt_version.unwrap_or(1)
+    }
+}
+
+impl Spec for KmsKeySpec {
+    const KIND: Kind = Kind::KmsKey;
+    type Status = KmsKeyStatus;
+
+    fn validate(&self) -> Result<(), String> {
+        let within = |text: &String, most: usize| (1..=most).contains(&text.chars().count());
+        let names: BTreeSet<&String> = self.partition_by.iter().filter(|name| within(name, 128)).collect();
+        require(
+            names.len() == self.partition_by.len() && names.len() <= 4,
+            "spec.partitionBy: give up to 4 different names of 1 to 128 characters",
+        )?;
+        require(
+            self.aliases.len() <= 50
+                && self.aliases.iter().all(|alias| is_alias(alias) && !alias.starts_with("alias/")),
+            "spec.aliases: give up to 50, each of 1 to 250 letters, digits, /, _ or -, without the alias/ prefix",
+        )?;
+        require(
+            self.tags.len() <= 50
+                && self.tags.iter().all(|(name, value)| within(name, 128) && value.chars().count() <= 256),
+            "spec.tags: give up to 50, with names of 1 to 128 characters and values of up to 256",
+        )?;
+        require(
+            self.description.as_ref().is_none_or(|text| text.chars().count() <= 8192),
+            "spec.description: the limit is 8192 characters",
+        )?;
+        require(
+            self.rotation_request.as_ref().is_none_or(|request| within(request, 253)),
+            "spec.rotationRequest: give 1 to 253 characters",
+        )?;
+        require(self.min_decrypt_version() >= 1, "spec.minDecryptVersion: versions start at 1")?;
+        require(self.policy.len() <= 64, "spec.policy: the limit is 64 statements")?;
+        self.policy.iter().enumerate().try_for_each(|(index, statement)| statement.validate(index))
+    }
+}

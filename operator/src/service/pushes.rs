@@ -1,0 +1,115 @@
+//! Tells each sidecar when the terms of a key that it leased have changed, and tells it of no other key.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use futures::{Stream, StreamExt};
+use jiff::Timestamp;
+use keyfold_core::{KeyName, Principal, Terms};
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use tokio::sync::broadcast;
+use tokio_stream::wrappers::BroadcastStream;
+
+use crate::catalog::Catalog;
+use crate::resources::Kind;
+
+/// A sidecar that falls this far behind is cut off, and renews all its leases when it reconnects.
+const BACKLOG: usize = 64;
+
+pub struct Pushes {
+    state: Mutex<State>,
+    hasher: RandomState,
+    sidecars: IntGauge,
+}
+
+#[derive(Default)]
+struct State {
+    /// A digest of the terms that each caller was last given.
+    leased: HashMap<KeyName, HashMap<Principal, u64>>,
+    followers: HashMap<Principal, broadcast::Sender<KeyName>>,
+}
+
+impl Pushes {
+    pub fn start(catalog: Arc<Catalog>, sidecars: IntGauge) -> Arc<Self> {
+        let pushes = Arc::new(Self { state: Mutex::default(), hasher: RandomState::new(), sidecars });
+        let (mut changes, reviewer) = (catalog.subscribe(), pushes.clone());
+        tokio::spawn(async move {
+            while let Some(object) = changes.recv().await {
+                if object.kind == Kind::KmsKey {
+                    reviewer.review(&catalog, KeyName::new(&object.namespace, &object.name));
+                }
+            }
+        });
+        pushes
+    }
+
+    pub fn note_lease(&self, terms: &Terms) {
+        let digest = self.hasher.hash_one(terms);
+        let mut state = self.state.lock();
+        let earlier = state.leased.entry(terms.key.clone()).or_default().insert(terms.caller.clone(), digest);
+        // Another pod of this service account holds older terms, which the review would now miss.
+        if earlier.is_some_and(|earlier| earlier != digest) {
+            push(&state.followers, &terms.caller, &terms.key);
+        }
+    }
+
+    pub fn follow(self: &Arc<Self>, caller: Principal) -> impl Stream<Item = KeyName> + use<> {
+        let receiver = self
+            .state
+            .lock()
+            .followers
+            .entry(caller.clone())
+            .or_insert_with(|| broadcast::Sender::new(BACKLOG))
+            .subscribe();
+        self.sidecars.inc();
+        let mut follower = Follower { pushes: self.clone(), caller, changes: BroadcastStream::new(receiver) };
+        futures::stream::poll_fn(move |context| follower.poll_next(context))
+    }
+
+    fn review(&self, catalog: &Catalog, name: KeyName) {
+        let (view, now) = (catalog.view(), Timestamp::now());
+        let State { leased, followers } = &mut *self.state.lock();
+        let Some(holders) = leased.get_mut(&name) else { return };
+        let key = view.key(&name);
+        holders.retain(|caller, digest| {
+            let unchanged = key.as_ref().is_some_and(|key| self.hasher.hash_one(key.terms(caller, now)) == *digest);
+            if !unchanged {
+                push(followers, caller, &name);
+            }
+            unchanged
+        });
+        if holders.is_empty() {
+            leased.remove(&name);
+        }
+    }
+}
+
+fn push(followers: &HashMap<Principal, broadcast::Sender<KeyName>>, caller: &Principal, key: &KeyName) {
+    if let Some(followers) = followers.get(caller) {
+        let _ = followers.send(key.clone());
+    }
+}
+
+struct Follower {
+    pushes: Arc<Pushes>,
+    caller: Principal,
+    changes: BroadcastStream<KeyName>,
+}
+
+impl Follower {
+    fn poll_next(&mut self, context: &mut std::task::Context<'_>) -> std::task::Poll<Option<KeyName>> {
+        self.changes.poll_next_unpin(context).map(|change| change?.ok())
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.pushes.sidecars.dec();
+        let followers = &mut self.pushes.state.lock().followers;
+        if followers.get(&self.caller).is_some_and(|sender| sender.receiver_count() == 1) {
+            followers.remove(&self.caller);
+        }
+    }
+}

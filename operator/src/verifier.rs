@@ -1,0 +1,41 @@
+//! Puts each record before the HSM once, so that an edited one is never believed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use keyfold_hsm::HsmError;
+use tokio::time::{Instant, timeout_at};
+
+use crate::catalog::{Catalog, Record, Verdict};
+use crate::vault::Vault;
+
+const PARALLEL_CHECKS: usize = 4;
+const RETRY_INTERVAL: Duration = Duration::from_secs(3);
+
+pub async fn run(catalog: Arc<Catalog>, vault: Arc<dyn Vault>) {
+    let mut next_retry = Instant::now() + RETRY_INTERVAL;
+    loop {
+        let _ = timeout_at(next_retry, catalog.wait_until(|view| view.records.unchecked().next().is_some())).await;
+        let mut records: Vec<Arc<Record>> = catalog.view().records.unchecked().cloned().collect();
+        let retrying = Instant::now() >= next_retry;
+        if retrying {
+            records.extend(catalog.view().records.all().filter(|record| may_open_later(record)).cloned());
+        }
+        check(&catalog, vault.as_ref(), records).await;
+        if retrying {
+            next_retry = Instant::now() + RETRY_INTERVAL;
+        }
+    }
+}
+
+fn may_open_later(record: &Record) -> bool {
+    matches!(&record.verdict, Verdict::Unopened(error) if *error != HsmError::NotAuthentic)
+}
+
+async fn check(catalog: &Catalog, vault: &dyn Vault, records: Vec<Arc<Record>>) {
+    let check_one = |record: Arc<Record>| async move {
+        catalog.judge_record(&record, vault.open(&record.stored.sealed).await.map(drop));
+    };
+    stream::iter(records).for_each_concurrent(PARALLEL_CHECKS, check_one).await;
+}

@@ -1,0 +1,223 @@
+//! The patch that adds the sidecar. It reads the pod as raw JSON and only adds, so fields from a newer Kubernetes
+//! pass through, and running it again adds only what is lacking.
+
+use keyfold_core::error::quoted;
+use keyfold_proto::TOKEN_AUDIENCE;
+use serde_json::{Value, json};
+
+use crate::config::SidecarConfig;
+
+const LABEL: &str = "keyfold.dev/inject";
+const CONTAINERS: &str = "keyfold.dev/containers";
+const WAIT_FOR_OPERATOR: &str = "keyfold.dev/wait-for-operator";
+const METRICS_PORT: &str = "keyfold.dev/metrics-port";
+const SPOOL_LIMIT: &str = "keyfold.dev/spool-limit-mebibytes";
+const RESOURCES: [(&str, &str, &str); 4] = [
+    ("keyfold.dev/cpu-request", "requests", "cpu"),
+    ("keyfold.dev/cpu-limit", "limits", "cpu"),
+    ("keyfold.dev/memory-request", "requests", "memory"),
+    ("keyfold.dev/memory-limit", "limits", "memory"),
+];
+
+const SIDECAR: &str = "keyfold-agent";
+const SOCKET_FOLDER: &str = "/run/keyfold";
+const SOCKET: &str = "/run/keyfold/agent.sock";
+const SOCKET_VOLUME: &str = "keyfold-socket";
+const TOKEN_VOLUME: &str = "keyfold-token";
+const SPOOL_VOLUME: &str = "keyfold-spool";
+/// The network works only once these have run, so the sidecar starts after them.
+const MESH_CONTAINERS: [&str; 6] =
+    ["istio-init", "istio-validation", "istio-proxy", "linkerd-init", "linkerd-network-validator", "linkerd-proxy"];
+/// The agent image's own user.
+const NON_ROOT_USER: u32 = 65532;
+
+pub struct Injector {
+    pub sidecar: SidecarConfig,
+    pub operator_url: String,
+    pub ca_pem: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Injection {
+    pub patch: Vec<Value>,
+    pub warnings: Vec<String>,
+}
+
+impl Injector {
+    pub fn inject(&self, pod: &Value, namespace: &str) -> Result<Injection, String> {
+        let (spec, mut injection) = (&pod["spec"], Injection::default());
+        match pod["metadata"]["labels"][LABEL].as_str() {
+            Some("true") => {}
+            None | Some("false") => return Ok(injection),
+            Some(other) => {
+                return Err(format!("the label {LABEL} is {}, and must be \"true\" or \"false\"", quoted(other)));
+            }
+        }
+        connect_containers(pod, &mut injection)?;
+        let init_containers = items(&spec["initContainers"]);
+        match named(init_containers, SIDECAR) {
+            Some(present) if present["restartPolicy"] == "Always" => return Ok(injection),
+            None if named(items(&spec["containers"]), SIDECAR).is_none() => {}
+            _ => return Err(format!("the container name {SIDECAR} is Keyfold's; rename yours")),
+        }
+        let volumes = volumes();
+        if let Some(taken) = volumes.iter().map(name).find(|ours| named(items(&spec["volumes"]), ours).is_some()) {
+            return Err(format!("the volume name {taken} is Keyfold's; rename yours"));
+        }
+        injection.append(spec, "/spec", "volumes", volumes);
+
+        // Last, since it shifts the indices that the steps above used.
+        let sidecar = self.container(pod, namespace)?;
+        match init_containers.iter().rposition(is_mesh) {
+            _ if init_containers.is_empty() => injection.add("/spec/initContainers".to_owned(), json!([sidecar])),
+            mesh => injection.add(format!("/spec/initContainers/{}", mesh.map_or(0, |index| index + 1)), sidecar),
+        }
+        if spec["hostNetwork"] == true && spec["dnsPolicy"] != "ClusterFirstWithHostNet" {
+            injection
+                .warnings
+                .push("Keyfold's sidecar needs cluster DNS: set dnsPolicy: ClusterFirstWithHostNet".to_owned());
+        }
+        Ok(injection)
+    }
+
+    fn container(&self, pod: &Value, namespace: &str) -> Result<Value, String> {
+        let spec = &pod["spec"];
+        let service_account = spec["serviceAccountName"].as_str().filter(|name| !name.is_empty()).unwrap_or("default");
+        let spool_limit = setting(pod, SPOOL_LIMIT, "a whole number")?.unwrap_or(self.sidecar.spool_limit_mebibytes);
+        let mut arguments = vec![
+            "serve".to_owned(),
+            format!("--operator={}", self.operator_url),
+            format!("--caller={namespace}:{service_account}"),
+            "--token-file=/var/run/keyfold-token/token".to_owned(),
+            "--spool-folder=/var/spool/keyfold".to_owned(),
+            format!("--spool-limit-bytes={}", u64::from(spool_limit) << 20),
+        ];
+        // A port on the node would clash between pods.
+        let default_port = if spec["hostNetwork"] == true { 0 } else { self.sidecar.metrics_port };
+        let metrics_port =
+            Some(setting(pod, METRICS_PORT, "a port")?.unwrap_or(default_port)).filter(|&port| port != 0);
+        arguments.extend(metrics_port.map(|port| format!("--metrics-port={port}")));
+
+        // A classic mesh proxy starts after every init container, so waiting for the network would never end.
+        let has_classic_proxy = items(&spec["containers"]).iter().any(is_mesh);
+        let waits = setting(pod, WAIT_FOR_OPERATOR, "true or false")?.unwrap_or(!has_classic_proxy);
+        let probe: Vec<&str> = ["/keyfold-agent", "probe"].into_iter().chain((!waits).then_some("--live")).collect();
+
+        let mut resources = self.sidecar.resources.clone();
+        for (annotation, bound, resource) in RESOURCES {
+            if let Some(quantity) = setting::<String>(pod, annotation, "a quantity")? {
+                resources[bound][resource] = quantity.into();
+            }
+        }
+        let mut security = json!({
+            "runAsNonRoot": true,
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+            "seccompProfile": {"type": "RuntimeDefault"},
+        });
+        if spec["securityContext"]["runAsUser"] == 0 {
+            security["runAsUser"] = NON_ROOT_USER.into();
+        }
+        Ok(json!({
+            "name": SIDECAR,
+            "image": self.sidecar.image,
+            "imagePullPolicy": self.sidecar.image_pull_policy,
+            "restartPolicy": "Always",
+            "args": arguments,
+            "env": [{"name": "KEYFOLD_CA", "value": self.ca_pem}],
+            "ports": Vec::from_iter(metrics_port.map(|port| json!({"name": "keyfold-metrics", "containerPort": port}))),
+            "startupProbe": {"exec": {"command": probe}, "periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 600},
+            "resources": resources,
+            "securityContext": security,
+            "volumeMounts": [
+                {"name": SOCKET_VOLUME, "mountPath": SOCKET_FOLDER},
+                {"name": TOKEN_VOLUME, "mountPath": "/var/run/keyfold-token", "readOnly": true},
+                {"name": SPOOL_VOLUME, "mountPath": "/var/spool/keyfold"},
+            ],
+        }))
+    }
+}
+
+/// The spool has no `sizeLimit`: passing one evicts the pod, and the agent keeps its own limit.
+fn volumes() -> Vec<Value> {
+    let token =
+        json!({"serviceAccountToken": {"audience": TOKEN_AUDIENCE, "expirationSeconds": 3600, "path": "token"}});
+    vec![
+        json!({"name": SOCKET_VOLUME, "emptyDir": {"medium": "Memory"}}),
+        json!({"name": TOKEN_VOLUME, "projected": {"sources": [token]}}),
+        json!({"name": SPOOL_VOLUME, "emptyDir": {}}),
+    ]
+}
+
+/// Gives the socket to the containers that the annotation names, or else to all but a mesh's.
+fn connect_containers(pod: &Value, injection: &mut Injection) -> Result<(), String> {
+    let chosen = setting::<String>(pod, CONTAINERS, "a list")?;
+    let chosen: Option<Vec<&str>> = chosen.as_ref().map(|list| list.split(',').map(str::trim).collect());
+    let containers = || {
+        let list = |list: &'static str| {
+            items(&pod["spec"][list]).iter().enumerate().map(move |(index, item)| (list, index, item))
+        };
+        list("initContainers").chain(list("containers"))
+    };
+    if let Some(unknown) = chosen.iter().flatten().find(|wanted| containers().all(|(.., item)| name(item) != **wanted))
+    {
+        return Err(format!(
+            "the annotation {CONTAINERS} names {}, which is not a container of this pod",
+            quoted(unknown)
+        ));
+    }
+    for (list, index, container) in containers() {
+        let wanted = chosen.as_ref().map_or(!is_mesh(container), |chosen| chosen.contains(&name(container)));
+        if !wanted || name(container) == SIDECAR {
+            continue;
+        }
+        let path = format!("/spec/{list}/{index}");
+        if named(items(&container["volumeMounts"]), SOCKET_VOLUME).is_none() {
+            // Read-only, so that no container can put its own socket in the agent's place.
+            let mount = json!({"name": SOCKET_VOLUME, "mountPath": SOCKET_FOLDER, "readOnly": true});
+            injection.append(container, &path, "volumeMounts", vec![mount]);
+        }
+        if named(items(&container["env"]), "KEYFOLD_SOCKET").is_none() {
+            injection.append(container, &path, "env", vec![json!({"name": "KEYFOLD_SOCKET", "value": SOCKET})]);
+        }
+    }
+    Ok(())
+}
+
+impl Injection {
+    fn add(&mut self, path: String, value: Value) {
+        self.patch.push(json!({"op": "add", "path": path, "value": value}));
+    }
+
+    fn append(&mut self, parent: &Value, parent_path: &str, list: &str, values: Vec<Value>) {
+        if parent[list].is_array() {
+            values.into_iter().for_each(|value| self.add(format!("{parent_path}/{list}/-"), value));
+        } else {
+            self.add(format!("{parent_path}/{list}"), values.into());
+        }
+    }
+}
+
+fn setting<T: std::str::FromStr>(pod: &Value, annotation: &str, expected: &str) -> Result<Option<T>, String> {
+    let parse = |text: &str| {
+        text.parse().map_err(|_| format!("the annotation {annotation} is {}, not {expected}", quoted(text)))
+    };
+    pod["metadata"]["annotations"][annotation].as_str().map(parse).transpose()
+}
+
+fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn name(item: &Value) -> &str {
+    item["name"].as_str().unwrap_or_default()
+}
+
+fn named<'a>(items: &'a [Value], wanted: &str) -> Option<&'a Value> {
+    items.iter().find(|item| name(item) == wanted)
+}
+
+fn is_mesh(container: &Value) -> bool {
+    MESH_CONTAINERS.contains(&name(container))
+}
