@@ -1,1 +1,118 @@
+//! Helpers for the tests and benchmarks. They panic on failure, as tests do.
 
+mod dev;
+pub mod leaks;
+mod socket;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+pub use dev::Dev;
+pub use socket::{Answer, base64, curl_arguments};
+
+/// Generous, because it bounds a wait for something that must happen and measures nothing.
+const PATIENCE: Duration = Duration::from_secs(150);
+
+pub fn project_file(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// Polls until `attempt` succeeds. On giving up, it shows the last failure.
+#[track_caller]
+pub fn eventually<T, E: std::fmt::Debug>(what: &str, mut attempt: impl FnMut() -> Result<T, E>) -> T {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(last) if started.elapsed() > PATIENCE => panic!("gave up waiting for {what}: {last:?}"),
+            Err(_) => {
+                std::thread::sleep((started.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_secs(1)))
+            }
+        }
+    }
+}
+
+/// Polls until `observe` gives `expected`.
+#[track_caller]
+pub fn becomes<T: PartialEq<U> + std::fmt::Debug, U: std::fmt::Debug>(expected: U, mut observe: impl FnMut() -> T) {
+    eventually(&format!("{expected:?}"), || Some(observe()).filter(|seen| *seen != expected).map_or(Ok(()), Err));
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "no {part:?} in:\n{text}");
+}
+
+/// A finished command.
+#[derive(Debug)]
+pub struct Ran {
+    pub code: Option<i32>,
+    pub stdout: Vec<u8>,
+    pub stderr: String,
+}
+
+impl Ran {
+    pub fn result(self) -> Result<String, String> {
+        let text = String::from_utf8_lossy(&self.stdout).into_owned();
+        if self.code == Some(0) { Ok(text) } else { Err(format!("exit {:?}: {}{text}", self.code, self.stderr)) }
+    }
+
+    #[track_caller]
+    pub fn bytes(self) -> Vec<u8> {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn text(self) -> String {
+        match self.result() {
+            Ok(text) => text,
+            Err(failure) => panic!("{failure}"),
+        }
+    }
+
+    /// The error output of a command that must have failed.
+    #[track_caller]
+    pub fn failure(self) -> String {
+        assert_ne!(self.code, Some(0), "it succeeded: {}", String::from_utf8_lossy(&self.stdout));
+        self.stderr
+    }
+}
+
+pub fn run(command: &mut Command, input: &[u8]) -> Ran {
+    let spawned = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let mut stdin = child.stdin.take().expect("it was piped");
+    let Output { status, stdout, stderr } = std::thread::scope(|scope| {
+        // A command may fail before it has read everything.
+        scope.spawn(move || stdin.write_all(input));
+        child.wait_with_output().expect("the child is ours")
+    });
+    Ran { code: status.code(), stdout, stderr: String::from_utf8_lossy(&stderr).into_owned() }
+}
+
+/// The interpreter that `make test` prepares.
+pub fn python(script: &str) -> Command {
+    let mut command = Command::new(project_file("target/venv/bin/python"));
+    command.arg(project_file(script));
+    command
+}
+
+/// A manifest in YAML's flow style, which keeps a test's setup on one line.
+pub fn manifest(kind: &str, name: &str, spec: &str) -> String {
+    format!("---\n{{apiVersion: kms.keyfold.dev/v1, kind: {kind}, metadata: {{name: {name}}}, spec: {{{spec}}}}}\n")
+}
+
+/// A grant to the service account `default`, named after its key.
+pub fn grant(key: &str, spec: &str) -> String {
+    manifest("KeyGrant", key, &format!("key: {key}, grantee: {{serviceAccount: default}}, {spec}"))
+}
+
+pub const ALL_OPERATIONS: &str = "operations: [Encrypt, Decrypt, GenerateDataKey, ReEncryptFrom, ReEncryptTo]";
+
+/// A key that the service account `default` may use in every way.
+pub fn granted_key(name: &str, spec: &str) -> String {
+    manifest("KmsKey", name, spec) + &grant(name, ALL_OPERATIONS)
+}

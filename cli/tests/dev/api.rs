@@ -1,0 +1,133 @@
+//! The routes, and what bad requests are told.
+
+use keyfold_testkit::{Dev, base64, grant, granted_key, manifest, project_file, python, run};
+use serde_json::json;
+
+use crate::{KEYFOLD, random_bytes};
+
+#[test]
+fn every_operation_works_from_a_lease_and_in_the_operator() {
+    for (caching, remote_calls) in [("Auto", 0.0), ("Never", 8.0)] {
+        let spec = format!("caching: {caching}");
+        let dev = Dev::with(KEYFOLD, &(granted_key("orders", &spec) + &granted_key("archive", &spec)));
+        let (plaintext, context) = (base64(random_bytes(4096)), json!({"tenant": "acme", "table": "é"}));
+        let encrypted = dev.post("/keys/orders/encrypt", json!({"plaintext": plaintext, "context": context})).ok();
+        let decrypt =
+            |route, ciphertext, context| dev.post(route, json!({"ciphertext": ciphertext, "context": context}));
+        assert_eq!(
+            decrypt("/keys/orders/decrypt", &encrypted["ciphertext"], &context).ok(),
+            json!({"plaintext": plaintext, "key_id": encrypted["key_id"], "version": 1})
+        );
+
+        let data_key = dev.post("/keys/orders/generate-data-key", json!({"bytes": 48, "context": context})).ok();
+        assert_eq!(data_key["plaintext"].as_str().unwrap().len(), 64);
+        assert_eq!(decrypt("/decrypt", &data_key["ciphertext"], &context).ok()["plaintext"], data_key["plaintext"]);
+        let other = json!({"tenant": "other", "table": "é"});
+        assert_eq!(decrypt("/decrypt", &data_key["ciphertext"], &other).code(), "InvalidCiphertextException");
+        assert_eq!(dev.post("/keys/orders/generate-data-key", json!({"plaintext": false})).ok().get("plaintext"), None);
+
+        let moved = json!({"ciphertext": encrypted["ciphertext"], "source_context": context, "context": other});
+        let moved = dev.post("/keys/archive/re-encrypt", moved).ok();
+        assert_ne!(moved["key_id"], encrypted["key_id"]);
+        assert_eq!(decrypt("/decrypt", &moved["ciphertext"], &other).ok()["plaintext"], plaintext);
+
+        let executed =
+            |result| dev.metric(&format!(r#"keyfold_agent_operator_calls_total{{call="Execute",result="{result}"}}"#));
+        assert_eq!(executed("ok") + executed("InvalidCiphertextException"), remote_calls);
+        decrypt("/keys/archive/decrypt", &encrypted["ciphertext"], &context)
+            .assert_error("IncorrectKeyException", "not default:archive");
+    }
+}
+
+#[test]
+fn a_key_answers_to_each_of_its_names() {
+    let dev = Dev::with(KEYFOLD, &granted_key("orders", "aliases: [team/current], tags: {team: payments}"));
+    let key = dev.get("/keys/orders").ok();
+    assert_eq!(
+        (&key["state"], &key["key_spec"], &key["tags"]),
+        (&json!("ENABLED"), &json!("AES_256"), &json!({"team": "payments"}))
+    );
+    let (id, arn) = (key["key_id"].as_str().unwrap(), key["arn"].as_str().unwrap());
+    for name in ["default:orders", id, arn, "alias/team/current", "alias%2Fteam%2Fcurrent"] {
+        assert_eq!(dev.encrypt(name, "x").ok()["key_id"], id);
+        assert_eq!(dev.get(&format!("/keys/{name}")).ok(), key);
+    }
+}
+
+#[test]
+fn the_list_is_paged_and_shows_granted_keys_only() {
+    let granted = ["a", "c", "d"].map(|name| manifest("KmsKey", name, "") + &grant(name, "operations: [DescribeKey]"));
+    let dev = Dev::with(KEYFOLD, &(granted.concat() + &manifest("KmsKey", "b", "")));
+    let page = |query: &str| {
+        let page = dev.get(&format!("/keys{query}")).ok();
+        json!([
+            page["keys"].as_array().unwrap().iter().map(|key| &key["name"]).collect::<Vec<_>>(),
+            page["next_marker"]
+        ])
+    };
+    assert_eq!(page(""), json!([["a", "c", "d"], null]));
+    assert_eq!(page("?limit=2"), json!([["a", "c"], "default:c"]));
+    assert_eq!(page("?limit=2&marker=default:c"), json!([["d"], null]));
+    dev.get("/keys?limit=0").assert_error("ValidationException", "1 to 1000");
+}
+
+#[test]
+fn bad_requests_are_told_the_cause() {
+    let dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    let too_long = json!({"plaintext": base64([0; 4097])}).to_string();
+    let huge = json!({"plaintext": base64(vec![0; 3 << 20])}).to_string();
+    let envelope = json!({"ciphertext": base64(dev.keyfold(&["seal", "orders"], b"").bytes())}).to_string();
+    let (encrypt, invalid) = ("/keys/orders/encrypt", "ValidationException");
+    for (path, body, status, code, cause) in [
+        (encrypt, r#"{"plaintext": "aGk=""#, 400, invalid, "not valid JSON: EOF while parsing an object at line 1"),
+        (encrypt, "plaintext=aGk=", 400, invalid, "not a JSON object"),
+        (encrypt, r#"["aGk="]"#, 400, invalid, "not a JSON object"),
+        (encrypt, "", 400, invalid, "missing field `plaintext`"),
+        (encrypt, r#"{"plaintext": "hi there"}"#, 400, invalid, "plaintext is not base64: character 3"),
+        (encrypt, &too_long, 400, invalid, "4097 bytes and the limit is 4096"),
+        (encrypt, &huge, 413, "LimitExceededException", "limit of 65536 bytes"),
+        (encrypt, r#"{"plaintext": "", "contxt": {}}"#, 400, invalid, "unknown field `contxt`"),
+        (encrypt, r#"{"plaintext": "", "context": {"n": 1}}"#, 400, invalid, "context.n: invalid type"),
+        ("/keys/orders/encrypt?context.a=b", r#"{"plaintext": ""}"#, 400, invalid, "the context goes in the body"),
+        ("/keys/orders/generate-data-key", r#"{"bytes": 1025}"#, 400, invalid, "must be 1 to 1024"),
+        (
+            "/keys/ordres/encrypt",
+            r#"{"plaintext": ""}"#,
+            404,
+            "NotFoundException",
+            "no key ordres in namespace default",
+        ),
+        ("/keys/Orders/encrypt", r#"{"plaintext": ""}"#, 400, invalid, "\"Orders\" is not a key"),
+        ("/keys/orders/encrpyt", "", 404, "UnknownOperationException", "takes encrypt, decrypt"),
+        ("/decrypt", r#"{"ciphertext": "aGk="}"#, 400, "InvalidCiphertextException", "not a Keyfold ciphertext"),
+        ("/decrypt", &envelope, 400, "InvalidCiphertextException", "use open"),
+        ("/open", "plain text", 400, "InvalidCiphertextException", "not a Keyfold envelope"),
+        ("/keys/orders/seal?tenant=a", "", 400, invalid, "unknown query parameter \"tenant\""),
+        ("/keys/orders/seal?context.a=%ff", "", 400, invalid, "not UTF-8"),
+        ("/keys/orders/seal?context.a=1&context.a=2", "", 400, invalid, "\"a\" twice"),
+    ] {
+        let answer = dev.call("POST", path, body.as_bytes());
+        answer.assert_error(code, cause);
+        assert_eq!(answer.status, status, "{cause}");
+    }
+    assert_eq!(dev.get(encrypt).status, 405);
+}
+
+#[test]
+fn base64_is_taken_as_tools_print_it() {
+    let dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    for spelling in ["+/8=", "-_8=", "+/8", "+/\r\n8=\n"] {
+        let encrypted = dev.post("/keys/orders/encrypt", json!({"plaintext": spelling})).ok();
+        assert_eq!(dev.decrypt(&encrypted).ok()["plaintext"], "+/8=");
+    }
+}
+
+#[test]
+fn a_grpc_client_made_from_the_proto_file_works_beside_http() {
+    let dev = Dev::with(KEYFOLD, &(granted_key("orders", "") + &manifest("KmsKey", "private", "")));
+    let from_http = dev.encrypt("orders", "from HTTP").ok();
+    let mut client = python("cli/tests/python/grpc_client.py");
+    client.arg(dev.socket()).arg(from_http["ciphertext"].as_str().unwrap()).env("PYTHONPATH", project_file("proto"));
+    let from_grpc = run(&mut client, b"").text();
+    assert_eq!(dev.decrypt(&json!({"ciphertext": from_grpc})).ok()["plaintext"], base64("from gRPC"));
+}

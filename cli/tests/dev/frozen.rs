@@ -1,0 +1,24 @@
+//! Samples of each stored format. They stand for users' data: never regenerate them, and add to them for a new format.
+
+use std::fs;
+use std::process::Command;
+
+use keyfold_testkit::{Dev, base64, project_file, run};
+use serde_json::json;
+
+use crate::KEYFOLD;
+
+#[test]
+fn a_data_folder_a_ciphertext_and_an_envelope_of_format_1_open() {
+    let mut dev = Dev::new(KEYFOLD);
+    run(Command::new("cp").arg("-R").arg(project_file("cli/tests/frozen/format-1/.")).arg(dev.path("")), b"").text();
+    dev.start(&[]);
+    let read = |name| fs::read(dev.path(name)).unwrap();
+
+    let ciphertext = json!({"ciphertext": base64(read("ciphertext")), "context": {"tenant": "acmé", "note": ""}});
+    let decrypted = dev.post("/keys/orders/decrypt", ciphertext).ok();
+    assert_eq!((&decrypted["plaintext"], &decrypted["version"]), (&json!(base64("frozen")), &json!(1)));
+    assert!(dev.call("POST", "/open?context.tenant=acme", &read("envelope")).bytes() == b"frozen\n".repeat(10_000));
+    assert_eq!(dev.encrypt("plain", "x").ok()["version"], 2);
+    assert_eq!(dev.records().len(), 3);
+}

@@ -1,0 +1,82 @@
+//! The main job.
+
+use std::fs;
+use std::process::Command;
+
+use keyfold_testkit::{Dev, assert_contains, base64, becomes, granted_key, project_file, run};
+use serde_json::json;
+
+use crate::KEYFOLD;
+
+#[test]
+fn a_file_survives_rotation_a_restart_and_a_kill() {
+    let mut dev = Dev::new(KEYFOLD);
+    for sample in fs::read_dir(project_file("config/samples")).unwrap().flatten() {
+        fs::copy(sample.path(), dev.path("manifests").join(sample.file_name())).unwrap();
+    }
+    dev.start(&[]);
+    let original = fs::read(project_file("Cargo.lock")).unwrap();
+    let first = dev.keyfold(&["seal", "orders", "--context", "tenant=acme"], &original).bytes();
+    let before = dev.get("/keys/orders").ok();
+    assert_eq!(before["current_version"], 1);
+    assert!(before["next_rotation_at"].is_string());
+
+    let key = fs::read_to_string(dev.path("manifests/key.yaml")).unwrap();
+    fs::write(dev.path("manifests/key.yaml"), key.replace("initial", "second")).unwrap();
+    becomes(2, || dev.encrypt("orders", "x").json["version"].clone());
+    let second = dev.call("POST", "/keys/orders/seal?context.tenant=acme", &original).bytes();
+
+    let assert_both_open = |dev: &Dev| {
+        assert!(dev.call("POST", "/open?context.tenant=acme", &first).bytes() == original);
+        assert!(dev.keyfold(&["open", "--context", "tenant=acme"], &second).bytes() == original);
+        let key = dev.get("/keys/orders").ok();
+        assert_eq!(
+            (&key["key_id"], &key["arn"], &key["current_version"]),
+            (&before["key_id"], &before["arn"], &json!(2))
+        );
+    };
+    assert_both_open(&dev);
+    for end in [Dev::stop, Dev::kill] {
+        end(&mut dev);
+        dev.start(&[]);
+        assert_both_open(&dev);
+    }
+    assert_eq!(dev.records().len(), 2);
+}
+
+#[test]
+fn the_demo_runs() {
+    let shown = run(Command::new(project_file("scripts/demo")).arg(KEYFOLD), b"").text();
+    assert_contains(&shown, "$ cmp original opened");
+    assert_contains(&shown, "\"version\":2");
+}
+
+#[test]
+fn each_operation_leaves_one_audit_line_and_is_counted() {
+    let mut dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    let context = json!({"note": "two\nlines \"quoted\""});
+    let encrypted = dev.post("/keys/orders/encrypt", json!({"plaintext": base64("secret"), "context": context})).ok();
+    let refused = dev.decrypt(&encrypted);
+    dev.call("POST", "/keys/orders/encrypt", b"{");
+    dev.keyfold(&["seal", "orders"], b"secret").bytes();
+    assert_eq!(dev.metric(r#"keyfold_agent_requests_total{operation="Encrypt",result="ok"}"#), 1.0);
+    assert_eq!(dev.metric(r#"envelope_encryption_duration_seconds_count{operation="Encrypt"}"#), 2.0);
+    dev.stop();
+
+    let audit = dev.audit();
+    let summary: Vec<_> =
+        audit.iter().map(|line| json!([line["component"], line["operation"], line["result"]])).collect();
+    assert_eq!(
+        summary,
+        [
+            json!(["operator", "Lease", "ok"]),
+            json!(["agent", "Encrypt", "ok"]),
+            json!(["agent", "Decrypt", "InvalidCiphertextException"]),
+            json!(["agent", "Encrypt", "ValidationException"]),
+            json!(["agent", "Seal", "ok"]),
+        ]
+    );
+    let fields = ["caller", "key", "version", "context"].map(|field| audit[1][field].clone());
+    assert_eq!(fields, [json!("default:default"), json!("default:orders"), json!(1), context]);
+    assert_eq!(audit[2]["request_id"], refused.json["request_id"]);
+}

@@ -1,0 +1,46 @@
+"""Calls every RPC with stubs made from kms.proto, and prints a ciphertext. Usage: grpc_client.py SOCKET CIPHERTEXT"""
+
+import base64
+import sys
+
+import grpc
+
+kms, services = grpc.protos_and_services("keyfold/v1/kms.proto")
+client = services.KmsStub(grpc.insecure_channel(f"unix:{sys.argv[1]}", [("grpc.default_authority", "localhost")]))
+context = {"tenant": "acme"}
+
+
+def failure(call):
+    try:
+        call()
+    except grpc.RpcError as error:
+        return error.code(), dict(error.trailing_metadata())["keyfold-code"]
+    raise AssertionError("it succeeded")
+
+
+def stream(rpc, data, key=""):
+    pieces = [kms.StreamRequest(data=data[at : at + 100_000]) for at in range(0, len(data), 100_000)]
+    return b"".join(response.data for response in rpc(iter([kms.StreamRequest(key=key, context=context), *pieces])))
+
+
+assert client.Decrypt(kms.DecryptRequest(ciphertext=base64.b64decode(sys.argv[2]))).plaintext == b"from HTTP"
+
+data_key = client.GenerateDataKey(kms.GenerateDataKeyRequest(key="orders", context=context))
+moved = client.ReEncrypt(kms.ReEncryptRequest(key="orders", ciphertext=data_key.ciphertext, source_context=context))
+assert client.Decrypt(kms.DecryptRequest(key="orders", ciphertext=moved.ciphertext)).plaintext == data_key.plaintext
+assert len(data_key.plaintext) == 32
+
+described = client.DescribeKey(kms.DescribeKeyRequest(key="orders"))
+assert (described.key_id, described.state) == (data_key.key_id, "ENABLED")
+assert list(client.ListKeys(kms.ListKeysRequest()).keys) == [described]
+
+file = bytes(range(256)) * 20_000
+envelope = stream(client.Seal, file, "orders")
+assert stream(client.Open, envelope) == file
+
+damaged = (grpc.StatusCode.INVALID_ARGUMENT, "InvalidCiphertextException")
+assert failure(lambda: stream(client.Open, envelope[:-1])) == damaged
+denied = (grpc.StatusCode.PERMISSION_DENIED, "AccessDeniedException")
+assert failure(lambda: client.Encrypt(kms.EncryptRequest(key="private"))) == denied
+
+print(base64.b64encode(client.Encrypt(kms.EncryptRequest(key="orders", plaintext=b"from gRPC")).ciphertext).decode())

@@ -1,0 +1,64 @@
+//! The installation itself.
+
+use std::process::Command;
+
+use keyfold_e2e::{
+    KEY_NAMESPACE, Namespace, Pod, RELEASE_NAMESPACE, await_webhook, get, helm_install, kubectl, own_installation,
+    shared_installation,
+};
+use keyfold_testkit::{assert_contains, becomes, granted_key, run};
+
+#[test]
+fn the_operator_has_only_the_rights_it_needs_and_the_notes_warn_of_softhsm() {
+    let _installed = shared_installation();
+    let may = |what: &str| {
+        kubectl(&format!("auth can-i --as system:serviceaccount:{RELEASE_NAMESPACE}:keyfold {what}")).code == Some(0)
+    };
+    assert!(may(&format!("create secrets -n {KEY_NAMESPACE}")));
+    for what in [
+        "get secrets -n default",
+        &format!("get secrets -n {RELEASE_NAMESPACE}"),
+        "create namespaces",
+        "create rolebindings -n default",
+        "create pods -n default",
+        "patch mutatingwebhookconfigurations/other",
+    ] {
+        assert!(!may(what), "{what}");
+    }
+    assert_eq!(
+        get(&format!("namespace {KEY_NAMESPACE}"))["metadata"]["annotations"].get("meta.helm.sh/release-name"),
+        None
+    );
+    let notes = run(Command::new("helm").args(["get", "notes", "keyfold", "-n", RELEASE_NAMESPACE]), b"").text();
+    assert_contains(&notes, "this is no hardware root");
+}
+
+#[test]
+fn certificates_renew_and_the_ca_bundle_is_put_back() {
+    let _installed = own_installation();
+    let shop = Namespace::new("certificates");
+    shop.apply_ready(&granted_key("orders", ""));
+    helm_install(&["--set", "certificateLifetime=10s"]);
+    let expiry = || {
+        let path = format!("/api/v1/namespaces/{RELEASE_NAMESPACE}/services/keyfold:8080/proxy/metrics");
+        let metrics = kubectl(&format!("get --raw {path}")).text();
+        let value = metrics
+            .lines()
+            .find_map(|line| line.strip_prefix("keyfold_operator_certificate_expiry_timestamp_seconds "));
+        value.unwrap().parse::<i64>().unwrap()
+    };
+    let first = expiry();
+    becomes(true, || jiff::Timestamp::now().as_second() > first + 1);
+    assert!(expiry() > first);
+    // A new sidecar makes a new handshake.
+    shop.start(Pod::labelled("app"));
+    shop.encrypt("app", "orders").ok();
+
+    let bundle = || get("mutatingwebhookconfiguration keyfold")["webhooks"][0]["clientConfig"]["caBundle"].take();
+    let registered = bundle();
+    let removal = r#"[{"op":"remove","path":"/webhooks/0/clientConfig/caBundle"}]"#;
+    kubectl(&format!("patch mutatingwebhookconfiguration keyfold --type json -p {removal}")).text();
+    becomes(registered, bundle);
+    await_webhook();
+    helm_install(&[]);
+}

@@ -1,0 +1,69 @@
+//! Calling the socket with curl, here or in a pod.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::Value;
+
+use crate::Ran;
+
+pub fn base64(bytes: impl AsRef<[u8]>) -> String {
+    STANDARD.encode(bytes)
+}
+
+/// A POST takes its body from standard input. [`Answer::from`] reads what this prints.
+pub fn curl_arguments(socket: &str, method: &str, path: &str) -> Vec<String> {
+    let url = format!("http://localhost{path}");
+    let body = if method == "POST" { &["--data-binary", "@-"][..] } else { &[] };
+    let fixed =
+        ["-sS", "--globoff", "--noproxy", "*", "--unix-socket", socket, "-X", method, "-w", "%{http_code}", &url];
+    fixed.iter().chain(body).map(|&argument| argument.to_owned()).collect()
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    /// 0 if curl failed.
+    pub status: u16,
+    pub body: Vec<u8>,
+    pub json: Value,
+}
+
+impl From<Ran> for Answer {
+    fn from(mut curl: Ran) -> Self {
+        if curl.code != Some(0) {
+            return Self { status: 0, body: Vec::new(), json: curl.stderr.into() };
+        }
+        let status = curl.stdout.split_off(curl.stdout.len() - 3);
+        Self {
+            status: String::from_utf8_lossy(&status).parse().expect("curl prints the status last"),
+            json: serde_json::from_slice(&curl.stdout).unwrap_or_default(),
+            body: curl.stdout,
+        }
+    }
+}
+
+impl Answer {
+    /// `ok`, or the error's code.
+    pub fn code(&self) -> String {
+        let code = if self.status == 200 { Some("ok") } else { self.json["code"].as_str() };
+        code.map_or_else(|| format!("{} {}", self.status, self.json), str::to_owned)
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Value {
+        assert_eq!(self.status, 200, "{}", self.json);
+        self.json
+    }
+
+    #[track_caller]
+    pub fn bytes(self) -> Vec<u8> {
+        assert_eq!(self.status, 200, "{}", self.json);
+        self.body
+    }
+
+    #[track_caller]
+    pub fn assert_error(&self, code: &str, cause: &str) {
+        assert_eq!(self.code(), code, "{}", self.json);
+        crate::assert_contains(self.json["message"].as_str().unwrap_or_default(), cause);
+        assert!(self.json["request_id"].is_string());
+    }
+}
