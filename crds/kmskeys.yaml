@@ -192,13 +192,13 @@ spec:
             type: object
             x-kubernetes-validations:
             - message: keySpec is immutable
-              rule: self.?keySpec.orValue('AES_256') == oldSelf.?keySpec.orValue('AES_256')
+              rule: '(has(self.keySpec) ? self.keySpec : ''AES_256'') == (has(oldSelf.keySpec) ? oldSelf.keySpec : ''AES_256'')'
             - message: usage is immutable
-              rule: self.?usage.orValue('ENCRYPT_DECRYPT') == oldSelf.?usage.orValue('ENCRYPT_DECRYPT')
+              rule: '(has(self.usage) ? self.usage : ''ENCRYPT_DECRYPT'') == (has(oldSelf.usage) ? oldSelf.usage : ''ENCRYPT_DECRYPT'')'
             - message: origin is immutable
-              rule: self.?origin.orValue('KMS') == oldSelf.?origin.orValue('KMS')
+              rule: '(has(self.origin) ? self.origin : ''KMS'') == (has(oldSelf.origin) ? oldSelf.origin : ''KMS'')'
             - message: partitionBy is immutable
-              rule: self.?partitionBy.orValue([]) == oldSelf.?partitionBy.orValue([])
+              rule: '(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])'
           status:
             description: What the operator found. It can all be rebuilt from the key's Secrets.
             nullable: true

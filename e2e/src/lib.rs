@@ -99,7 +99,9 @@ pub fn scale_operator(replicas: usize) {
 
 fn diagnosis(namespace: &str) -> String {
     let commands = [
-        format!("get -n {namespace} pods,keyfold,events"),
+        format!("get -n {namespace} pods,events"),
+        format!("get -n {namespace} keyfold"),
+        format!("logs -n {RELEASE_NAMESPACE} job/keyfold-prepare"),
         format!("logs -n {RELEASE_NAMESPACE} -l {OPERATOR_PODS} --tail 25"),
     ];
     commands.map(|command| kubectl(&command).result().unwrap_or_else(|failure| failure)).concat()

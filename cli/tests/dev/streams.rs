@@ -8,6 +8,8 @@ use crate::{KEYFOLD, random_bytes};
 
 const SEALED_CHUNK: usize = 65536 + 16;
 
+type Client<'a> = &'a dyn Fn(&[u8]) -> keyfold_testkit::Ran;
+
 #[test]
 fn requests_gets_a_gibibyte_through_and_only_ciphertext_waits_on_disk() {
     let dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
@@ -25,7 +27,7 @@ fn damage_never_looks_like_success() {
         curl.args(["-sS", "--fail", "--unix-socket", &dev.socket(), "http://localhost/open"]).args(options);
         run(&mut curl, envelope)
     };
-    let clients: [&dyn Fn(&[u8]) -> keyfold_testkit::Ran; 5] = [
+    let clients: [Client; 5] = [
         &|envelope| curl(&["--data-binary", "@-"], envelope),
         &|envelope| curl(&["-X", "POST", "-T", "-"], envelope),
         &|envelope| curl(&["--http2-prior-knowledge", "--data-binary", "@-"], envelope),

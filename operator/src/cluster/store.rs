@@ -44,7 +44,9 @@ pub(super) async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> R
         Ok(Ok(value)) => Ok(value),
         Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(StoreError::Conflict),
         Ok(Err(kube::Error::Api(status))) => Err(StoreError::Failed(status.message)),
-        Ok(Err(error)) => Err(StoreError::Failed(format!("cannot reach the API server: {error}"))),
+        Ok(Err(error)) => {
+            Err(StoreError::Failed(format!("cannot reach the API server: {:#}", anyhow::Error::new(error))))
+        }
         Err(_) => Err(StoreError::Failed(format!("the API server gave no answer in {CALL_TIMEOUT:?}"))),
     }
 }

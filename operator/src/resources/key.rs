@@ -24,10 +24,10 @@ use super::{Kind, Spec, require};
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "self.?keySpec.orValue('AES_256') == oldSelf.?keySpec.orValue('AES_256')", "message": "keySpec is immutable"},
-    {"rule": "self.?usage.orValue('ENCRYPT_DECRYPT') == oldSelf.?usage.orValue('ENCRYPT_DECRYPT')", "message": "usage is immutable"},
-    {"rule": "self.?origin.orValue('KMS') == oldSelf.?origin.orValue('KMS')", "message": "origin is immutable"},
-    {"rule": "self.?partitionBy.orValue([]) == oldSelf.?partitionBy.orValue([])", "message": "partitionBy is immutable"},
+    {"rule": "(has(self.keySpec) ? self.keySpec : 'AES_256') == (has(oldSelf.keySpec) ? oldSelf.keySpec : 'AES_256')", "message": "keySpec is immutable"},
+    {"rule": "(has(self.usage) ? self.usage : 'ENCRYPT_DECRYPT') == (has(oldSelf.usage) ? oldSelf.usage : 'ENCRYPT_DECRYPT')", "message": "usage is immutable"},
+    {"rule": "(has(self.origin) ? self.origin : 'KMS') == (has(oldSelf.origin) ? oldSelf.origin : 'KMS')", "message": "origin is immutable"},
+    {"rule": "(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])", "message": "partitionBy is immutable"},
 ]))]
 pub struct KmsKeySpec {
     /// What the key protects, for people.
