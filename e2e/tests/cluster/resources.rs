@@ -84,7 +84,7 @@ fn a_keys_secret_takes_nothing_from_it_and_outlives_it() {
     let metadata = records[0]["metadata"].to_string();
     assert!(["argo", "ownerReferences", "finalizers"].iter().all(|word| !metadata.contains(word)), "{metadata}");
 
-    shop.kubectl("delete kmskey orders --cascade foreground").text();
+    shop.kubectl("delete kmskey orders --cascade=foreground").text();
     shop.apply_ready(&key);
     assert_eq!((shop.get("kmskey orders")["status"]["keyId"].take(), shop.records("orders")), (id, records));
 }
