@@ -11,7 +11,7 @@ demo:
 	@scripts/demo target/debug/keyfold
 
 test:
-	@scripts/need rust softhsm curl python
+	@scripts/need rust softhsm curl python jq openssl opensc swtpm tpm2-tools libtss2-tcti-swtpm0
 	cargo test --locked --workspace
 ifdef VECTORS
 	$(MAKE) vectors

@@ -1,15 +1,26 @@
-# The operator's config. The chart writes it from its values. Apart from `hsm`, these are the defaults.
+# The config of the operator, and of `keyfold dev --config`. The chart writes it from its values.
+# Apart from `hsms`, these are the defaults.
 
-# Without `hsm`, the operator keeps a SoftHSM2 token in `softhsmFolder`.
-hsm:
-  module: /opt/hsm/libvendor-pkcs11.so
-  tokenLabel: keyfold # or tokenSerial
-  pinFile: /etc/keyfold-pin/pin
-  sessions: 8
-  timeout: 5s
-  # keyWrapMechanism: 0x80002171 # the vendor's number for AES-KWP, if it has neither 0x210B nor 0x210A
+# Entries with the same partition hold the same roots, and stand in for each other.
+hsms:
+  - module: /opt/hsm/libvendor-pkcs11.so
+    tokenLabel: keyfold # or tokenSerial
+    pinFile: /etc/keyfold-pin/0/pin # or pinCommand: [program, argument]
+    partition: main
+    environments: [default]
+    sessions: 8
+    timeout: 5s
+    # keyWrapMechanism: 0x80002171 # the vendor's number for AES-KWP, if it has neither 0x210B nor 0x210A
+# Keyfold's own SoftHSM2 token, as the partition `main`. It is used by default if `hsms` is empty.
+softhsm: false
 softhsmFolder: /var/lib/keyfold/softhsm
-rootLabel: keyfold-default-main-1
+
+environments: [default]
+retiredPartitions: []
+rootRotation:
+  minInterval: 1h
+  requiredExtra: {}
+adoptOnly: false
 
 keyNamespace: keyfold-keys
 name: keyfold

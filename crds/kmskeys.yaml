@@ -80,9 +80,11 @@ spec:
                 nullable: true
                 type: integer
               origin:
-                description: 'Where the material comes from. The default is KMS: the operator makes it. Immutable.'
+                description: 'KMS, the default: the operator makes the material. HSM: it never leaves the HSM. EXTERNAL: you import it. Immutable.'
                 enum:
                 - KMS
+                - HSM
+                - EXTERNAL
                 - null
                 nullable: true
                 type: string
@@ -136,6 +138,15 @@ spec:
                         - ReEncryptFrom
                         - ReEncryptTo
                         - DescribeKey
+                        - RotateKeyOnDemand
+                        - EnableKey
+                        - DisableKey
+                        - ScheduleKeyDeletion
+                        - CancelKeyDeletion
+                        - CreateGrant
+                        - RevokeGrant
+                        - ImportKeyMaterial
+                        - DeleteImportedKeyMaterial
                         type: string
                       maxItems: 64
                       minItems: 1
@@ -176,6 +187,18 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              scheduledDeletion:
+                description: Refuses every use, and destroys the material when the window has passed. Remove the field to cancel.
+                nullable: true
+                properties:
+                  windowDays:
+                    description: From 7 to 30. The default is 30. Any change to the spec starts the window again.
+                    format: int32
+                    maximum: 30.0
+                    minimum: 7.0
+                    nullable: true
+                    type: integer
+                type: object
               tags:
                 additionalProperties:
                   type: string
@@ -199,8 +222,14 @@ spec:
               rule: '(has(self.origin) ? self.origin : ''KMS'') == (has(oldSelf.origin) ? oldSelf.origin : ''KMS'')'
             - message: partitionBy is immutable
               rule: '(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])'
+            - message: origin HSM cannot have partitionBy
+              rule: '!has(self.origin) || self.origin != ''HSM'' || !has(self.partitionBy) || size(self.partitionBy) == 0'
+            - message: the policy denies ScheduleKeyDeletion to everyone
+              rule: '!has(self.scheduledDeletion) || !(has(self.policy) && self.policy.exists(s, s.effect == ''Deny'' && !has(s.context) && ''ScheduleKeyDeletion'' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == ''*'' && !has(p.serviceAccount))))'
+            - message: the policy denies ScheduleKeyDeletion to everyone; remove that in a change of its own
+              rule: '!has(self.scheduledDeletion) || !(has(oldSelf.policy) && oldSelf.policy.exists(s, s.effect == ''Deny'' && !has(s.context) && ''ScheduleKeyDeletion'' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == ''*'' && !has(p.serviceAccount))))'
           status:
-            description: What the operator found. It can all be rebuilt from the key's Secrets.
+            description: What the operator found. Apart from the times of use, it can be rebuilt from the key's Secrets.
             nullable: true
             properties:
               aliases:
@@ -255,6 +284,15 @@ spec:
                 format: int32
                 nullable: true
                 type: integer
+              deletionAt:
+                description: When the material will be destroyed, at the earliest.
+                format: date-time
+                nullable: true
+                type: string
+              environment:
+                description: The environment that the key is sealed to.
+                nullable: true
+                type: string
               keyId:
                 description: The id that ciphertexts carry. It survives deleting and re-applying the KmsKey.
                 nullable: true
@@ -269,11 +307,19 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              olderVersionsLastUsedAt:
+                description: When a version that is too old to be listed was last used.
+                format: date-time
+                nullable: true
+                type: string
               state:
                 description: Whether the key can be used.
                 enum:
                 - ENABLED
                 - DISABLED
+                - PENDING_DELETION
+                - PENDING_IMPORT
+                - DESTROYED
                 - null
                 nullable: true
                 type: string
@@ -290,8 +336,23 @@ spec:
                       description: When the version was made.
                       format: date-time
                       type: string
+                    expiresAt:
+                      description: When imported material is removed.
+                      format: date-time
+                      nullable: true
+                      type: string
                     id:
                       description: The id that ciphertexts carry.
+                      type: string
+                    lastUsedAt:
+                      description: When the version was last used. It may have been used for an hour and one lease after this.
+                      format: date-time
+                      nullable: true
+                      type: string
+                    replacedAt:
+                      description: When a later version took over encrypting.
+                      format: date-time
+                      nullable: true
                       type: string
                     secret:
                       description: The Secret, in the operator's key namespace, that holds the version.

@@ -16,6 +16,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=keyfold");
     tonic_prost_build::configure()
         .btree_map(".")
+        .enum_attribute(".keyfold.v1.ManageResponse.answer", "#[allow(clippy::large_enum_variant)]")
         .bytes(".keyfold.v1.StreamRequest.data")
         .bytes(".keyfold.v1.StreamResponse.data")
         .skip_debug(CARRY_SECRETS.map(|message| format!(".keyfold.v1.{message}")))

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use keyfold_core::metadata::KeyMetadata;
 use keyfold_core::request::{KeyUse, UnlockedKey};
-use keyfold_core::{KeyRef, KmsError, Outcome, Principal, Request, RequestId};
-use keyfold_proto::{KeyPage, from_status, v1};
+use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Outcome, Principal, Request, RequestId};
+use keyfold_proto::{Action, KeyPage, Managed, from_status, v1};
 use keyfold_runtime::audit::{AuditLog, Entry, result_name};
 use prometheus::Registry;
 
@@ -16,8 +16,11 @@ use crate::leases::LeaseCache;
 use crate::metrics::Metrics;
 use crate::operator::{Operator, OperatorLink};
 use crate::streams::{SpoolOptions, Streams};
+use crate::usage::UsageReports;
 
 const MAX_LEASES: usize = 4096;
+const MAX_AUDITED_NAME: usize = 320;
+const LAST_REPORT_TIME: Duration = Duration::from_secs(1);
 const RECONNECT_SPREAD: Duration = Duration::from_millis(250);
 
 pub struct AgentOptions {
@@ -33,6 +36,7 @@ pub struct Agent {
     caller: String,
     operator: Arc<Operator>,
     leases: Arc<LeaseCache>,
+    usage: Arc<UsageReports>,
     metrics: Metrics,
     has_connected: AtomicBool,
     pub(crate) audit: AuditLog,
@@ -62,6 +66,7 @@ impl Agent {
         let agent = Arc::new(Self {
             caller: options.caller.to_string(),
             leases: LeaseCache::new(operator.clone(), MAX_LEASES, metrics.leases.clone()),
+            usage: UsageReports::start(operator.clone()),
             streams: Streams::new(options.spool, metrics.spooled_bytes.clone()),
             operator,
             metrics,
@@ -102,6 +107,27 @@ impl Agent {
         self.finish(call, &self.entry(call), self.operator.list(call.id, &page).await)
     }
 
+    pub(crate) async fn manage(&self, call: Call, action: Result<Action, KmsError>) -> Result<Managed, KmsError> {
+        let action = action.or_else(|error| self.refuse(call, error))?;
+        self.audit.check_room()?;
+        let mut entry =
+            Entry { key: Some(action.subject().0.chars().take(MAX_AUDITED_NAME).collect()), ..self.entry(call) };
+        let result = self.operator.manage(call.id, &action).await.and_then(|response| {
+            // The push may still be on its way, and the caller's next call must see the change.
+            if let Some(key) = response.key.map(KeyName::from) {
+                self.leases.drop_key(&key);
+                entry.key = Some(key.to_string());
+            }
+            response.answer.ok_or_else(|| ErrorCode::Internal.because("the operator's answer is empty"))
+        });
+        self.finish(call, &entry, result)
+    }
+
+    /// Tells the operator of the uses that it has yet to hear of. For the end of a drain.
+    pub async fn flush_usage(&self) {
+        let _ = tokio::time::timeout(LAST_REPORT_TIME, self.usage.flush()).await;
+    }
+
     /// Ends a call whose request could not be read.
     pub(crate) fn refuse<T>(&self, call: Call, error: KmsError) -> Result<T, KmsError> {
         self.finish(call, &self.entry(call), Err(error))
@@ -129,8 +155,8 @@ impl Agent {
             None => None,
         };
         let outcome = match (main, source) {
-            (Some(main), None) => request.execute(&main, None),
-            (Some(main), Some(Some(source))) => request.execute(&main, Some(&source)),
+            (Some(main), None) => request.execute(&main, None).await,
+            (Some(main), Some(Some(source))) => request.execute(&main, Some(&source)).await,
             _ => self.operator.execute(id, request).await,
         }?;
         entry.version = Some(outcome.version);
@@ -146,7 +172,12 @@ impl Agent {
         let lease = self.leases.get(id, &key_use.key).await;
         *audited_name =
             Some(lease.as_ref().map_or_else(|_| key_use.key.to_string(), |lease| lease.terms.key.to_string()));
-        lease.map_err(|error| key_use.explain(error))?.unlock(key_use, Timestamp::now())
+        let lease = lease.map_err(|error| key_use.explain(error))?;
+        let unlocked = lease.unlock(key_use, Timestamp::now())?;
+        if let Some(key) = unlocked.as_ref().filter(|key| lease.is_first_use_of(key.version.id)) {
+            self.usage.note(key.version);
+        }
+        Ok(unlocked)
     }
 
     async fn follow_pushes(self: Arc<Self>) {

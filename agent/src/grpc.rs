@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt};
 use keyfold_core::{Context, KmsError, Outcome};
 use keyfold_proto::v1::execute_request::Operation;
 use keyfold_proto::v1::kms_server::Kms;
-use keyfold_proto::{REQUEST_ID_HEADER, optional_key, to_status, v1};
+use keyfold_proto::{Action, Managed, REQUEST_ID_HEADER, optional_key, to_status, v1};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::agent::{Agent, Call};
@@ -58,9 +58,61 @@ impl Kms for GrpcFrontEnd {
         let job = |key: &str, context| Ok(StreamJob::Open { key: optional_key(key)?, context });
         self.stream("Open", request.into_inner(), job).await
     }
+
+    async fn create_key(&self, request: Request<v1::CreateKeyRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::CreateKey(request.into_inner())).await
+    }
+
+    async fn rotate_key(&self, request: Request<v1::KeyRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::RotateKey(request.into_inner())).await
+    }
+
+    async fn enable_key(&self, request: Request<v1::KeyRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::EnableKey(request.into_inner())).await
+    }
+
+    async fn disable_key(&self, request: Request<v1::KeyRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::DisableKey(request.into_inner())).await
+    }
+
+    async fn schedule_key_deletion(&self, request: Request<v1::ScheduleKeyDeletionRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::ScheduleKeyDeletion(request.into_inner())).await
+    }
+
+    async fn cancel_key_deletion(&self, request: Request<v1::KeyRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::CancelKeyDeletion(request.into_inner())).await
+    }
+
+    async fn create_grant(&self, request: Request<v1::CreateGrantRequest>) -> Answer<v1::Grant> {
+        self.manage(Action::CreateGrant(request.into_inner())).await
+    }
+
+    async fn revoke_grant(&self, request: Request<v1::RevokeGrantRequest>) -> Answer<v1::Grant> {
+        self.manage(Action::RevokeGrant(request.into_inner())).await
+    }
+
+    async fn get_parameters_for_import(
+        &self,
+        request: Request<v1::ImportParametersRequest>,
+    ) -> Answer<v1::ImportParameters> {
+        self.manage(Action::GetParametersForImport(request.into_inner())).await
+    }
+
+    async fn import_key_material(&self, request: Request<v1::ImportRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::ImportKeyMaterial(request.into_inner())).await
+    }
+
+    async fn delete_imported_key_material(&self, request: Request<v1::KeyRequest>) -> Answer<v1::KeyMetadata> {
+        self.manage(Action::DeleteImportedKeyMaterial(request.into_inner())).await
+    }
 }
 
 impl GrpcFrontEnd {
+    async fn manage<T: TryFrom<Managed, Error = KmsError>>(&self, action: Action) -> Answer<T> {
+        let call = Call::begin(action.name());
+        answer(call, self.0.manage(call, Ok(action)).await.and_then(T::try_from))
+    }
+
     async fn run<T: From<Outcome>>(&self, name: &'static str, operation: Operation) -> Answer<T> {
         let call = Call::begin(name);
         answer(call, self.0.run(call, operation.try_into()).await)

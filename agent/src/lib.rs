@@ -8,6 +8,7 @@ mod metrics;
 mod operator;
 mod socket;
 mod streams;
+mod usage;
 
 pub use agent::{Agent, AgentOptions};
 pub use operator::OperatorLink;

@@ -101,10 +101,11 @@ async fn serve(options: Serve, audit: AuditLog) -> anyhow::Result<()> {
         }
     }
     let drain = Drain::default();
-    drain.spawn(Socket::bind(&options.socket, SOCKET_MODE)?.serve(agent, drain.clone()));
+    drain.spawn(Socket::bind(&options.socket, SOCKET_MODE)?.serve(agent.clone(), drain.clone()));
     tracing::info!(socket = %options.socket.display(), "serving");
     termination.await;
     drain.finish(DRAIN_TIME).await;
+    agent.flush_usage().await;
     Ok(())
 }
 

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use backon::{ExponentialBuilder, Retryable};
+use keyfold_core::access::VersionRef;
 use keyfold_core::lease::Lease;
 use keyfold_core::metadata::KeyMetadata;
 use keyfold_core::{ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId};
 use keyfold_proto::v1::key_service_client::KeyServiceClient;
-use keyfold_proto::{KeyPage, REQUEST_ID_HEADER, from_status, v1};
+use keyfold_proto::{Action, KeyPage, REQUEST_ID_HEADER, from_status, v1};
 use keyfold_runtime::audit::result_name;
 use prometheus::IntCounterVec;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
@@ -74,12 +75,23 @@ impl Operator {
         self.call("ListKeys", id, || page.clone(), send).await?.try_into()
     }
 
+    pub async fn manage(&self, id: RequestId, action: &Action) -> Result<v1::ManageResponse, KmsError> {
+        let send = |mut client: Client, request| async move { client.manage(request).await };
+        self.call("Manage", id, || v1::ManageRequest { action: Some(action.clone()) }, send).await
+    }
+
+    pub async fn report_use(&self, versions: &[VersionRef]) -> Result<(), KmsError> {
+        let send = |mut client: Client, request| async move { client.report_use(request).await };
+        let report = || v1::ReportUseRequest { versions: versions.iter().map(|&version| version.into()).collect() };
+        self.call("ReportUse", RequestId::random(), report, send).await.map(drop)
+    }
+
     pub async fn watch(&self) -> Result<Streaming<v1::WatchResponse>, KmsError> {
         let send = |mut client: Client, request| async move { client.watch(request).await };
         self.call("Watch", RequestId::random(), || v1::WatchRequest {}, send).await
     }
 
-    /// Retries while the operator cannot be reached. None of these calls changes anything, so that is safe.
+    /// Retries while the operator cannot be reached. Every call is safe to repeat under the same request id.
     async fn call<M, T, F: Future<Output = Result<tonic::Response<T>, Status>>>(
         &self,
         name: &'static str,

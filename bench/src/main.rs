@@ -22,19 +22,24 @@ const ROUNDS: usize = 5;
 const REQUEST: &str = r#"{"context":{"tenant":"acme"}}"#;
 const GIBIBYTE: u64 = 1 << 30;
 const MAX_P99_MICROS: f64 = 5000.0;
+const MAX_HSM_P99_MICROS: f64 = 20_000.0;
 const MAX_SEAL_MEBIBYTES: f64 = 32.0;
 
 fn main() -> anyhow::Result<()> {
     match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
         [role, socket, answer] if role == baseline::ROLE => baseline::serve(Path::new(socket), answer.clone()),
-        [keyfold] => small_calls(Path::new(keyfold)).and(large_file(Path::new(keyfold))),
+        [keyfold] => {
+            let keyfold = Path::new(keyfold);
+            let leased = small_calls(keyfold, "origin: KMS", MAX_P99_MICROS);
+            leased.and(small_calls(keyfold, "origin: HSM", MAX_HSM_P99_MICROS)).and(large_file(keyfold))
+        }
         _ => bail!("usage: keyfold-bench PATH_OF_KEYFOLD"),
     }
 }
 
-fn small_calls(keyfold: &Path) -> anyhow::Result<()> {
+fn small_calls(keyfold: &Path, spec: &str, max_p99_micros: f64) -> anyhow::Result<()> {
     pin_to(SERVER_CORE)?;
-    let dev = Dev::with(keyfold, &granted_key("orders", ""));
+    let dev = Dev::with(keyfold, &granted_key("orders", spec));
     let path = "/keys/orders/generate-data-key";
     let answer = String::from_utf8(dev.call("POST", path, REQUEST.as_bytes()).bytes())?;
     let empty = EmptyServer::start(&dev.path("empty.sock"), &answer)?;
@@ -42,7 +47,7 @@ fn small_calls(keyfold: &Path) -> anyhow::Result<()> {
 
     let target = |socket, pid| Target { socket, pid, path, body: REQUEST, answer_bytes: answer.len() };
     let (ours, baseline) = (target(dev.path("agent.sock"), dev.pid()), target(dev.path("empty.sock"), empty.pid()));
-    println!("generate-data-key on the socket: median of {ROUNDS} interleaved rounds (lowest to highest)");
+    println!("\ngenerate-data-key on the socket, {spec}: median of {ROUNDS} interleaved rounds (lowest to highest)");
     for connections in [16, 1] {
         let rounds = (0..ROUNDS).map(|_| Ok((ours.measure(connections)?, baseline.measure(connections)?)));
         let (ours, baseline): (Vec<Sample>, Vec<Sample>) = rounds.collect::<anyhow::Result<_>>()?;
@@ -61,7 +66,10 @@ fn small_calls(keyfold: &Path) -> anyhow::Result<()> {
         row("requests a second", |sample| sample.per_second);
         row("requests a CPU second", |sample| sample.per_cpu_second);
         row("p50, microseconds", |sample| sample.p50_micros);
-        ensure!(row("p99, microseconds", |sample| sample.p99_micros) < MAX_P99_MICROS, "p99 is over 5 ms");
+        ensure!(
+            row("p99, microseconds", |sample| sample.p99_micros) < max_p99_micros,
+            "p99 is over {max_p99_micros} microseconds"
+        );
     }
     Ok(())
 }

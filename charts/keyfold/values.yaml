@@ -10,24 +10,35 @@ image:
 # Holds the sealed keys. It is made if it is missing, and is never removed.
 keyNamespace: keyfold-keys
 
-# Leave `module` empty for a SoftHSM2 token on a volume. That is no hardware root.
-hsm:
-  # The PKCS#11 library, brought in by `operator.extraVolumes` or by an image built on ours.
-  module: ""
-  # Give one of these two.
-  tokenLabel: ""
-  tokenSerial: ""
-  # A Secret in the release's namespace, with the PIN under the key `pin`.
-  pinSecret: ""
-  sessions: 8
-  timeout: 5s
-  # The vendor's number for AES-KWP. 0 tries the standard ones.
-  keyWrapMechanism: 0
+# With none, the root is in a SoftHSM2 token on a volume. That is no hardware root.
+# Entries with the same partition hold the same roots, and stand in for each other.
+hsms: []
+#  - module: /opt/hsm/libvendor-pkcs11.so  # brought in by operator.extraVolumes, or by an image built on ours
+#    tokenLabel: keyfold                   # or tokenSerial
+#    pinSecret: hsm-pin                    # in the release's namespace, with the key `pin`; or pinCommand: [...]
+#    partition: main
+#    environments: [default]               # all, if left out
+#    sessions: 8
+#    timeout: 5s
+#    keyWrapMechanism: 2147492209          # the vendor's number for AES-KWP, if it has no standard one
 
 softhsm:
+  # True keeps the SoftHSM2 token beside `hsms`, as the partition `main`, while you move off it.
+  keepWithHsms: false
   # The claim is kept on uninstall: the root key is on it.
   storageClass: ""
   size: 1Gi
+
+# The values that the namespace label keyfold.dev/environment may have. Each has its own roots.
+environments: [default]
+# These partitions take no new records, and the next RootRotation moves theirs away.
+retiredPartitions: []
+rootRotation:
+  minInterval: 1h
+  # What the authenticator must say of the user, such as {example.com/amr: mfa}.
+  requiredExtra: {}
+# For a second cluster that uses another's keys: it makes and destroys no versions.
+adoptOnly: false
 
 # These go into each key's ARN when it is made.
 arn:
@@ -40,7 +51,8 @@ leaseTime: 10m
 certificateLifetime: 30d
 
 operator:
-  replicas: 1
+  # The default is 3, spread over zones, or 1 with SoftHSM2.
+  replicas: null
   logLevel: info
   resources:
     requests: {cpu: 50m, memory: 64Mi}

@@ -5,12 +5,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::Args;
 use hyper_util::rt::TokioIo;
 use keyfold_agent::{Agent, AgentOptions, OperatorLink, Socket, SpoolOptions};
 use keyfold_core::Principal;
+use keyfold_operator::backup::Backup;
 use keyfold_operator::config::Config;
+use keyfold_operator::engine::Engine;
 use keyfold_operator::folder::{DataFolder, Manifests};
 use keyfold_operator::service::GrpcService;
 use keyfold_runtime::audit::AuditLog;
@@ -42,6 +44,12 @@ pub struct Options {
     /// Append audit lines to this file [default: standard output]
     #[arg(long, value_name = "FILE")]
     audit: Option<PathBuf>,
+    /// The operator's config, to use a real HSM
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Serve the keys of this backup, and make no versions [default --data: a temporary folder]
+    #[arg(long, value_name = "FILE")]
+    backup: Option<PathBuf>,
 }
 
 /// Not in the working folder, where `git clean` would take the keys.
@@ -52,15 +60,29 @@ pub fn default_data_folder() -> Option<PathBuf> {
 
 pub fn run(options: Options) -> anyhow::Result<()> {
     process::init_logging(LogFormat::Text);
+    let mut config = options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    let backup = options.backup.as_deref().map(Backup::read).transpose()?;
+    config.adopt_only |= backup.is_some();
+    let scratch = (backup.is_some() && options.data.is_none()).then(tempfile::tempdir).transpose()?;
+    ensure!(
+        scratch.is_none() || !config.uses_softhsm(),
+        "a backup needs its HSM: give --config, or the --data folder that has the token"
+    );
     let data_path =
-        options.data.clone().or_else(default_data_folder).context("there is no home folder; give --data")?;
+        scratch.as_ref().map(|folder| folder.path().to_owned()).or(options.data.clone()).or_else(default_data_folder);
+    let data_path = data_path.context("there is no home folder; give --data")?;
     let manifests = Manifests::open(options.files.clone())?;
-    let data = DataFolder::open(&data_path)?;
+    let data = DataFolder::open(&data_path, &config)?;
+    if config.uses_softhsm() {
+        tracing::info!(data = ?data_path, "the root key is in SoftHSM2, beside its PIN: this is no hardware root");
+    }
     let audit = AuditLog::open("agent", options.audit.as_deref()).with_context(|| {
         format!("cannot open the audit log {}", options.audit.clone().unwrap_or_default().display())
     })?;
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let served = runtime.block_on(serve(options, &data_path, &data, manifests, audit.clone()));
+    let registry = Registry::new();
+    let start = data.start(&config, manifests, backup, &registry);
+    let served = runtime.block_on(serve(options, &data_path, start, registry.clone(), audit.clone()));
     runtime.shutdown_timeout(Duration::from_secs(1));
     audit.flush(DRAIN_TIME);
     served
@@ -69,30 +91,30 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 async fn serve(
     options: Options,
     data_path: &Path,
-    data: &DataFolder,
-    manifests: Manifests,
+    start: impl Future<Output = anyhow::Result<Engine>>,
+    registry: Registry,
     audit: AuditLog,
 ) -> anyhow::Result<()> {
     let termination = process::termination()?;
     let socket_path = options.socket.unwrap_or_else(|| data_path.join(SOCKET_NAME));
     let socket = Socket::bind(&socket_path, SOCKET_MODE)?;
-    let (registry, drain) = (Registry::new(), Drain::default());
-    let engine = data.start(&Config::default(), manifests, &registry).await?;
+    let (engine, drain) = (start.await?, Drain::default());
     // The key service outlives the socket's drain, so that calls in flight can finish.
     let keys =
         engine.key_service(Arc::new(options.caller.clone()), audit.for_component("operator"), Drain::default()).await;
     let agent = Agent::start(AgentOptions {
         caller: options.caller.clone(),
-        operator: in_process(keys),
+        operator: in_process(keys.clone()),
         audit,
         spool: SpoolOptions { folder: data_path.to_owned(), limit_bytes: SpoolOptions::DEFAULT_LIMIT_BYTES },
         registry,
     });
-    drain.spawn(socket.serve(agent, drain.clone()));
-    tracing::info!(data = ?data_path, "the root key is in SoftHSM2, beside its PIN: this is no hardware root");
+    drain.spawn(socket.serve(agent.clone(), drain.clone()));
     tracing::info!(socket = ?socket_path, "serving as {}", options.caller);
     termination.await;
     drain.finish(DRAIN_TIME).await;
+    agent.flush_usage().await;
+    keys.flush_usage().await;
     Ok(())
 }
 

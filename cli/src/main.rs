@@ -1,8 +1,11 @@
-//! `keyfold`: a client of the socket, and `keyfold dev`.
+//! `keyfold`: a client of the socket, the commands for recovery, and `keyfold dev`.
 
+mod backup;
 mod client;
 mod dev;
+mod doctor;
 mod envelopes;
+mod import;
 mod output;
 
 use std::process::ExitCode;
@@ -26,6 +29,18 @@ enum Command {
     /// Decrypt a sealed file
     #[command(after_help = "Example:\n  keyfold open -i orders.sealed -o orders.csv --context tenant=acme")]
     Open(envelopes::OpenOptions),
+    /// Bring your own material into a key with origin EXTERNAL
+    #[command(after_help = "Example:\n  keyfold import orders -i material.bin")]
+    Import(import::Options),
+    /// Write the sealed keys and their resources to one file
+    #[command(after_help = "Example:\n  keyfold backup -o keyfold-$(date +%F).json")]
+    Backup(backup::BackupOptions),
+    /// Merge a backup into the cluster; nothing is overwritten
+    #[command(after_help = "Example:\n  keyfold restore keyfold-2027-01-31.json")]
+    Restore(backup::RestoreOptions),
+    /// Check the HSMs, and that every record opens
+    #[command(after_help = "Example:\n  kubectl exec -n keyfold-system deploy/keyfold -- keyfold doctor")]
+    Doctor(doctor::Options),
 }
 
 fn main() -> ExitCode {
@@ -34,13 +49,17 @@ fn main() -> ExitCode {
             Command::Dev(options) => dev::run(options),
             Command::Seal(options) => client::block_on(envelopes::seal(options)),
             Command::Open(options) => client::block_on(envelopes::open(options)),
+            Command::Import(options) => client::block_on(import::run(options)),
+            Command::Backup(options) => client::block_on(backup::back_up(options)),
+            Command::Restore(options) => client::block_on(backup::restore(options)),
+            Command::Doctor(options) => doctor::run(options),
         });
     let Err(error) = result else { return ExitCode::SUCCESS };
     eprintln!("keyfold: {error:#}");
     ExitCode::from(match error.downcast_ref::<KmsError>().map(|error| error.code) {
         Some(ErrorCode::Validation) => 2,
         Some(ErrorCode::AccessDenied | ErrorCode::Disabled | ErrorCode::InvalidState) => 3,
-        Some(ErrorCode::InvalidCiphertext | ErrorCode::IncorrectKey) => 4,
+        Some(ErrorCode::InvalidCiphertext | ErrorCode::IncorrectKey | ErrorCode::IncorrectKeyMaterial) => 4,
         Some(ErrorCode::DependencyTimeout | ErrorCode::KeyUnavailable) => 5,
         Some(ErrorCode::NotFound) => 6,
         _ => 1,

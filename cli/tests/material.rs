@@ -3,11 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use keyfold_core::record::Content;
 use keyfold_testkit::leaks::{find, open_token, spellings, unseal};
-use keyfold_testkit::{Dev, base64, granted_key, python, run};
+use keyfold_testkit::{Dev, base64, from_base64, granted_key, python, run};
 use serde_json::json;
 
 fn files_below(folder: &Path) -> Vec<PathBuf> {
@@ -24,8 +22,7 @@ fn no_file_holds_key_bytes_and_the_format_page_gets_the_data_back() {
     let file: Vec<u8> = (0..2 * 65536).map(|n| (n % 251) as u8).collect();
     let made = ["plain", "parted"].map(|key| {
         let data_key = dev.post(&format!("/keys/{key}/generate-data-key"), json!({"context": context})).ok();
-        let [plaintext, ciphertext] =
-            ["plaintext", "ciphertext"].map(|field| STANDARD.decode(data_key[field].as_str().unwrap()).unwrap());
+        let [plaintext, ciphertext] = ["plaintext", "ciphertext"].map(|field| from_base64(&data_key[field]));
         let route = format!("/keys/{key}/seal?context.tenant=acm%C3%A9&context.table=rows&context.Zone=");
         (key, plaintext, ciphertext, dev.call("POST", &route, &file).bytes())
     });

@@ -8,12 +8,13 @@ use crate::primitives::{NONCE_BYTES, TAG_BYTES, gcm_decrypt, gcm_encrypt, random
 use crate::secret::{SecretBytes, SecretKey};
 
 pub const MAX_PLAINTEXT_BYTES: usize = 4096;
-pub const OVERHEAD_BYTES: usize = HEADER_BYTES + TAG_BYTES;
 
 const FORMAT: u8 = 1;
 const DERIVED_AES_256_GCM: u8 = 1;
+const AES_256_GCM_IN_HSM: u8 = 2;
+const NAMING_BYTES: usize = 2 + 2 * ID_BYTES;
 const RANDOM_BYTES: usize = 32;
-const HEADER_BYTES: usize = 2 + 2 * ID_BYTES + RANDOM_BYTES;
+const HEADER_BYTES: usize = NAMING_BYTES + RANDOM_BYTES;
 /// Each message key encrypts once, so the nonce can be constant.
 const NONCE: [u8; NONCE_BYTES] = [0; NONCE_BYTES];
 
@@ -23,18 +24,38 @@ pub struct Ciphertext(Vec<u8>);
 
 impl Ciphertext {
     pub fn parse(bytes: Vec<u8>) -> Result<Self, KmsError> {
-        let lengths = OVERHEAD_BYTES..=OVERHEAD_BYTES + MAX_PLAINTEXT_BYTES;
-        let problem = match bytes.as_slice() {
-            [FORMAT, DERIVED_AES_256_GCM, ..] if lengths.contains(&bytes.len()) => return Ok(Self(bytes)),
+        let refuse = |problem: String| Err(ErrorCode::InvalidCiphertext.because(problem));
+        let overhead = match bytes.as_slice() {
+            [] | [FORMAT] | [FORMAT, DERIVED_AES_256_GCM, ..] => HEADER_BYTES + TAG_BYTES,
+            [FORMAT, AES_256_GCM_IN_HSM, ..] => NAMING_BYTES + NONCE_BYTES + TAG_BYTES,
             start if start.starts_with(crate::envelope::MAGIC) => {
-                "this is an envelope: use open, not decrypt".to_owned()
+                return refuse("this is an envelope: use open, not decrypt".to_owned());
             }
-            [] | [FORMAT] | [FORMAT, DERIVED_AES_256_GCM, ..] => {
-                format!("a ciphertext has {} to {} bytes, and this has {}", lengths.start(), lengths.end(), bytes.len())
-            }
-            _ => "this is not a Keyfold ciphertext, or a newer release made it".to_owned(),
+            _ => return refuse("this is not a Keyfold ciphertext, or a newer release made it".to_owned()),
         };
-        Err(ErrorCode::InvalidCiphertext.because(problem))
+        if !(overhead..=overhead + MAX_PLAINTEXT_BYTES).contains(&bytes.len()) {
+            let longest = overhead + MAX_PLAINTEXT_BYTES;
+            return refuse(format!("a ciphertext has {overhead} to {longest} bytes, and this has {}", bytes.len()));
+        }
+        Ok(Self(bytes))
+    }
+
+    /// For a key in the HSM. `encrypt` takes the associated data, and returns the nonce, the ciphertext and the tag.
+    pub async fn encrypt_in_hsm<F: Future<Output = Result<Vec<u8>, KmsError>>>(
+        key_id: KeyId,
+        version_id: VersionId,
+        context: &Context,
+        encrypt: impl FnOnce(Vec<u8>) -> F,
+    ) -> Result<Self, KmsError> {
+        let header = [&[FORMAT, AES_256_GCM_IN_HSM][..], key_id.as_bytes(), version_id.as_bytes()].concat();
+        let sealed = encrypt(associated_data(&header, context)).await?;
+        Self::parse([header, sealed].concat())
+    }
+
+    /// The associated data and the sealed bytes that the HSM decrypts.
+    pub fn parts_for_hsm(&self, context: &Context) -> (Vec<u8>, Vec<u8>) {
+        let (header, sealed) = self.0.split_at(NAMING_BYTES);
+        (associated_data(header, context), sealed.to_vec())
     }
 
     pub fn encrypt(
@@ -45,7 +66,7 @@ impl Ciphertext {
         plaintext: &[u8],
     ) -> Self {
         let random_input = random_array::<RANDOM_BYTES>();
-        let mut bytes = Vec::with_capacity(OVERHEAD_BYTES + plaintext.len());
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + plaintext.len() + TAG_BYTES);
         for part in [&[FORMAT, DERIVED_AES_256_GCM][..], key_id.as_bytes(), version_id.as_bytes(), &random_input] {
             bytes.extend_from_slice(part);
         }
@@ -55,8 +76,8 @@ impl Ciphertext {
     }
 
     pub fn decrypt(&self, partition_key: &SecretKey, context: &Context) -> Result<SecretBytes, KmsError> {
-        let (header, sealed) = self.0.split_at(HEADER_BYTES);
-        let key = message_key(partition_key, &header[HEADER_BYTES - RANDOM_BYTES..]);
+        let (header, sealed) = self.0.split_at_checked(HEADER_BYTES).ok_or_else(KmsError::not_authentic)?;
+        let key = message_key(partition_key, &header[NAMING_BYTES..]);
         gcm_decrypt(&key, &NONCE, &associated_data(header, context), sealed).ok_or_else(KmsError::not_authentic)
     }
 

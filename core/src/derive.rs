@@ -24,6 +24,11 @@ pub fn partition_key<S: AsRef<str>>(parent: &SecretKey, values: &[S]) -> SecretK
     values.iter().fold(parent.clone(), |key, value| derive(&key, "keyfold-partition", &[value.as_ref().as_bytes()]))
 }
 
+/// Recognizes imported material without revealing it, or that another key has the same.
+pub fn import_fingerprint(material: &SecretKey, key_id: KeyId) -> Vec<u8> {
+    derive(material, "keyfold-fingerprint", &[key_id.as_bytes()]).expose().to_vec()
+}
+
 pub(crate) fn message_key(partition_key: &SecretKey, random_input: &[u8]) -> SecretKey {
     derive(partition_key, "keyfold-msg", &[random_input])
 }

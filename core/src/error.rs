@@ -35,17 +35,22 @@ macro_rules! error_codes {
 
 error_codes! {
     AccessDenied = "AccessDeniedException", 403;
+    AlreadyExists = "AlreadyExistsException", 409;
     DependencyTimeout = "DependencyTimeoutException", 503;
     Disabled = "DisabledException", 409;
+    ExpiredImportToken = "ExpiredImportTokenException", 400;
     IncorrectKey = "IncorrectKeyException", 400;
+    IncorrectKeyMaterial = "IncorrectKeyMaterialException", 400;
     Internal = "KMSInternalException", 500;
     InvalidCiphertext = "InvalidCiphertextException", 400;
+    InvalidImportToken = "InvalidImportTokenException", 400;
     InvalidState = "KMSInvalidStateException", 409;
     KeyUnavailable = "KeyUnavailableException", 503;
     LimitExceeded = "LimitExceededException", 413;
     NotFound = "NotFoundException", 404;
     Throttling = "ThrottlingException", 429;
     UnknownOperation = "UnknownOperationException", 404;
+    UnsupportedOperation = "UnsupportedOperationException", 400;
     Validation = "ValidationException", 400;
 }
 

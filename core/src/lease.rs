@@ -8,6 +8,7 @@ use crate::access::{Terms, VersionRef};
 use crate::derive::partition_key;
 use crate::error::KmsError;
 use crate::ids::VersionId;
+use crate::metadata::KeyState;
 use crate::request::{KeyUse, UnlockedKey};
 use crate::secret::SecretKey;
 
@@ -34,6 +35,10 @@ pub struct Lease {
 impl Lease {
     /// Authorizes one use and finds its key. `None` means that the use is allowed, but must run in the operator.
     pub fn unlock(&self, key_use: &KeyUse<'_>, now: Timestamp) -> Result<Option<UnlockedKey>, KmsError> {
+        if self.terms.state == KeyState::PendingDeletion {
+            // The operator refuses it, and tells the owner that the key is still in use.
+            return self.terms.decide(key_use.operation, key_use.context, now).map(|_| None);
+        }
         self.terms.authorize(key_use.operation, key_use.context, now)?;
         let partition = self.terms.partition_of(key_use.context)?;
         Ok(self.version_for(key_use).and_then(|version| {

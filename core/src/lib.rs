@@ -6,10 +6,12 @@
 pub mod access;
 pub mod ciphertext;
 pub mod context;
+pub mod deletion;
 pub mod derive;
 pub mod envelope;
 pub mod error;
 pub mod ids;
+pub mod import;
 pub mod lease;
 pub mod lifecycle;
 pub mod metadata;
@@ -17,6 +19,7 @@ pub mod names;
 pub mod primitives;
 pub mod record;
 pub mod request;
+pub mod roots;
 pub mod secret;
 
 pub use access::{Operation, Terms};

@@ -36,8 +36,6 @@ impl History {
     pub fn new(mut versions: Vec<Arc<KeyVersion>>) -> Self {
         versions
             .sort_by_key(|v| (std::cmp::Reverse((v.key_created_at, v.key_id)), v.version, v.created_at, v.version_id));
-        // A restore may store one record under two names.
-        versions.dedup_by_key(|version| version.version_id);
         Self { versions }
     }
 
@@ -54,9 +52,26 @@ impl History {
         self.of_main_key().find(|version| version.activates_at.is_none_or(|start| start <= now))
     }
 
-    /// When [`Self::current`] next changes by itself.
+    /// When a version next starts to encrypt.
     pub fn next_activation(&self, now: Timestamp) -> Option<Timestamp> {
         self.of_main_key().map_while(|version| version.activates_at.filter(|&start| start > now)).min()
+    }
+
+    /// When the passing of time alone next changes what the key can do.
+    pub fn next_change(&self, now: Timestamp) -> Option<Timestamp> {
+        let expiry =
+            self.newest().and_then(|version| version.import.as_ref()?.expires_at).filter(|&expiry| expiry > now);
+        expiry.into_iter().chain(self.next_activation(now)).min()
+    }
+
+    /// Each version, newest first, with when a later one took over from it.
+    pub fn with_replacement_times(&self, now: Timestamp) -> impl Iterator<Item = (&KeyVersion, Option<Timestamp>)> {
+        self.newest_first().scan(None, move |successor: &mut Option<Timestamp>, version| {
+            let replaced_at = *successor;
+            let start = Some(version.activates_at.unwrap_or(version.created_at)).filter(|&start| start <= now);
+            *successor = start.into_iter().chain(replaced_at).min();
+            Some((version, replaced_at))
+        })
     }
 
     pub fn find(&self, id: VersionId) -> Option<&KeyVersion> {
@@ -125,6 +140,7 @@ mod tests {
             created_at: at(created),
             activates_at: None,
             rotation_request: None,
+            import: None,
         }
     }
 

@@ -29,6 +29,8 @@ pub enum KeyUsage {
 pub enum Origin {
     #[default]
     Kms,
+    Hsm,
+    External,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
@@ -36,6 +38,9 @@ pub enum Origin {
 pub enum KeyState {
     Enabled,
     Disabled,
+    PendingDeletion,
+    PendingImport,
+    Destroyed,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
@@ -65,7 +70,16 @@ macro_rules! keywords {
     )*};
 }
 
-keywords!(KeySpec, KeyUsage, Origin, KeyState, Caching, crate::access::Operation, crate::access::Effect);
+keywords!(
+    KeySpec,
+    KeyUsage,
+    Origin,
+    KeyState,
+    Caching,
+    crate::access::Operation,
+    crate::access::Effect,
+    crate::import::WrappingAlgorithm
+);
 
 /// The fields of a key that are sealed into each version, and so never change.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,4 +110,5 @@ pub struct KeyMetadata {
     pub current_version: Option<u32>,
     pub min_decrypt_version: u32,
     pub next_rotation_at: Option<Timestamp>,
+    pub deletion_at: Option<Timestamp>,
 }

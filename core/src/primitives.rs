@@ -3,6 +3,8 @@
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::kdf::{KbkdfCtrHmacAlgorithmId, get_kbkdf_ctr_hmac_algorithm, kbkdf_ctr_hmac};
+use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrapPadded};
+use aws_lc_rs::rsa::{OaepAlgorithm, OaepPrivateDecryptingKey, PrivateDecryptingKey};
 use aws_lc_rs::{constant_time, hmac};
 
 use crate::secret::{SecretBytes, SecretKey};
@@ -55,6 +57,35 @@ pub fn gcm_decrypt(key: &SecretKey, nonce: &[u8; NONCE_BYTES], aad: &[u8], seale
         .decrypt_inout_detached(nonce.into(), aad, plaintext.expose_mut().into(), tag.into())
         .ok()?;
     Some(plaintext)
+}
+
+/// AES-KWP (RFC 5649). `None` for an empty message.
+pub fn kwp_wrap(key: &SecretKey, message: &[u8]) -> Option<Vec<u8>> {
+    let mut output = vec![0; message.len() + 15];
+    Some(AesKek::new(&AES_256, key.expose()).ok()?.wrap_with_padding(message, &mut output).ok()?.to_vec())
+}
+
+pub fn kwp_unwrap(key: &SecretKey, wrapped: &[u8]) -> Option<SecretBytes> {
+    let mut output = SecretBytes::from(vec![0; wrapped.len()]);
+    Some(
+        AesKek::new(&AES_256, key.expose())
+            .ok()?
+            .unwrap_with_padding(wrapped, output.expose_mut())
+            .ok()?
+            .to_vec()
+            .into(),
+    )
+}
+
+pub fn oaep_decrypt(
+    key: &PrivateDecryptingKey,
+    algorithm: &'static OaepAlgorithm,
+    ciphertext: &[u8],
+    label: Option<&[u8]>,
+) -> Option<SecretBytes> {
+    let key = OaepPrivateDecryptingKey::new(key.clone()).ok()?;
+    let mut output = SecretBytes::from(vec![0; key.min_output_size()]);
+    Some(key.decrypt(algorithm, ciphertext, output.expose_mut(), label).ok()?.to_vec().into())
 }
 
 /// AES-256-GCM for streams, where throughput dominates. AWS-LC wipes the key schedule when it frees it.

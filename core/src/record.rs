@@ -4,11 +4,16 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::access::VersionRef;
+use crate::deletion::{Countdown, Tombstone};
 use crate::ids::{KeyId, VersionId};
-use crate::metadata::KeyShape;
+use crate::import::{Import, ImportToken};
+use crate::metadata::{KeyShape, Origin};
 use crate::names::KeyName;
+use crate::roots::RootChange;
 
 const FORMAT: u32 = 1;
+/// What a record seals when it has no material. Some modules refuse an empty message.
+pub const NO_MATERIAL: [u8; 1] = [0];
 
 /// The two entries of a record's Secret. The header's exact bytes are the seal's associated data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +37,23 @@ pub enum Content {
     CertificateAuthority {
         certificate: String,
     },
+    Countdown(Countdown),
+    Tombstone(Tombstone),
+    RootChange(RootChange),
+    /// Handed to the importer and never stored. The sealed material is the private wrapping key.
+    ImportToken(ImportToken),
+}
+
+impl Content {
+    pub fn key(&self) -> Option<KeyName> {
+        match self {
+            Self::KeyVersion(version) => Some(version.key()),
+            Self::Countdown(Countdown { namespace, name, .. }) | Self::Tombstone(Tombstone { namespace, name, .. }) => {
+                Some(KeyName::new(namespace, name))
+            }
+            Self::CertificateAuthority { .. } | Self::RootChange(_) | Self::ImportToken(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +75,9 @@ pub struct KeyVersion {
     pub activates_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rotation_request: Option<String>,
+    /// For `origin: EXTERNAL`, from the first import on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub import: Option<Import>,
 }
 
 /// A namespace's pair of HSM keys, each wrapped by the root. Every record carries its own copy.
@@ -114,6 +139,10 @@ impl Header {
 impl KeyVersion {
     pub fn key(&self) -> KeyName {
         KeyName::new(&self.namespace, &self.name)
+    }
+
+    pub fn has_material(&self, now: Timestamp) -> bool {
+        self.shape.origin != Origin::External || self.import.as_ref().is_some_and(|import| import.is_usable(now))
     }
 
     pub fn reference(&self) -> VersionRef {

@@ -35,6 +35,37 @@ pub struct UnlockedKey {
     pub key: SecretKey,
 }
 
+/// A key version that is ready for one authorized use, wherever its material is.
+pub trait MessageCipher: Sync {
+    fn version(&self) -> VersionRef;
+
+    fn encrypt(
+        &self,
+        context: &Context,
+        plaintext: &SecretBytes,
+    ) -> impl Future<Output = Result<Ciphertext, KmsError>> + Send;
+
+    fn decrypt(
+        &self,
+        context: &Context,
+        ciphertext: &Ciphertext,
+    ) -> impl Future<Output = Result<SecretBytes, KmsError>> + Send;
+}
+
+impl MessageCipher for UnlockedKey {
+    fn version(&self) -> VersionRef {
+        self.version
+    }
+
+    async fn encrypt(&self, context: &Context, plaintext: &SecretBytes) -> Result<Ciphertext, KmsError> {
+        Ok(Ciphertext::encrypt(&self.key, self.version.key_id, self.version.id, context, plaintext.expose()))
+    }
+
+    async fn decrypt(&self, context: &Context, ciphertext: &Ciphertext) -> Result<SecretBytes, KmsError> {
+        ciphertext.decrypt(&self.key, context)
+    }
+}
+
 pub struct Outcome {
     pub key_id: KeyId,
     pub version: u32,
@@ -104,24 +135,20 @@ impl Request {
     }
 
     /// Runs the request with the keys unlocked for [`Self::main_use`] and [`Self::source_use`].
-    pub fn execute(&self, main: &UnlockedKey, source: Option<&UnlockedKey>) -> Result<Outcome, KmsError> {
-        let VersionRef { key_id, id, number } = main.version;
-        let encrypt = |plaintext: &SecretBytes, context| {
-            Some(Ciphertext::encrypt(&main.key, key_id, id, context, plaintext.expose()))
-        };
+    pub async fn execute<C: MessageCipher>(&self, main: &C, source: Option<&C>) -> Result<Outcome, KmsError> {
         let (ciphertext, plaintext) = match self {
-            Self::Encrypt { plaintext, context, .. } => (encrypt(plaintext, context), None),
-            Self::Decrypt { ciphertext, context, .. } => (None, Some(ciphertext.decrypt(&main.key, context)?)),
+            Self::Encrypt { plaintext, context, .. } => (Some(main.encrypt(context, plaintext).await?), None),
+            Self::Decrypt { ciphertext, context, .. } => (None, Some(main.decrypt(context, ciphertext).await?)),
             Self::GenerateDataKey { bytes, with_plaintext, context, .. } => {
                 let data_key = SecretBytes::random(*bytes);
-                (encrypt(&data_key, context), with_plaintext.then_some(data_key))
+                (Some(main.encrypt(context, &data_key).await?), with_plaintext.then_some(data_key))
             }
             Self::ReEncrypt { ciphertext, source_context, context, .. } => {
                 let source = source.ok_or_else(|| ErrorCode::Internal.because("the source key was not unlocked"))?;
-                (encrypt(&ciphertext.decrypt(&source.key, source_context)?, context), None)
+                (Some(main.encrypt(context, &source.decrypt(source_context, ciphertext).await?).await?), None)
             }
         };
-        Ok(Outcome { key_id, version: number, plaintext, ciphertext })
+        Ok(Outcome { key_id: main.version().key_id, version: main.version().number, plaintext, ciphertext })
     }
 }
 

@@ -20,6 +20,9 @@ fn terms(partition_by: &[&str], rules: Vec<Rule>) -> Terms {
     Terms {
         key: KeyName::new("shop", "orders"),
         caller: "shop:api".parse().unwrap(),
+        environment: "default".into(),
+        caller_environment: "default".into(),
+        origin: Default::default(),
         aliases: vec![],
         state: KeyState::Enabled,
         caching: Caching::Auto,
@@ -147,5 +150,15 @@ fn a_disabled_key_is_not_leased_and_shows_its_state_only_to_those_with_rights() 
     let terms = Terms { state: KeyState::Disabled, ..terms(&[], vec![allow(&[Encrypt, Decrypt], ContextLimit::Any)]) };
     let code = |operation| terms.authorize(operation, &Context::default(), NOW).unwrap_err().code;
     assert_eq!([code(Encrypt), code(GenerateDataKey)], [ErrorCode::Disabled, ErrorCode::AccessDenied]);
+    assert!(terms.leasable_partitions(NOW).is_empty());
+}
+
+#[test]
+fn nothing_is_allowed_or_leased_across_environments() {
+    let granted = terms(&[], vec![allow(&OPERATIONS, ContextLimit::Any)]);
+    let terms = Terms { environment: "prod".into(), caching: Caching::Always, ..granted };
+    for operation in OPERATIONS.into_iter().chain([DescribeKey]) {
+        assert!(terms.decide(operation, &Context::default(), NOW).unwrap_err().message.contains("environment prod"));
+    }
     assert!(terms.leasable_partitions(NOW).is_empty());
 }

@@ -1,7 +1,9 @@
 //! Published vectors for each primitive. `make vectors VECTORS=FOLDER` runs these; they fail without the folder.
 
 use keyfold_core::SecretKey;
-use keyfold_core::primitives::{BulkCipher, gcm_decrypt, gcm_encrypt, hmac_sha256, kbkdf};
+use keyfold_core::primitives::{
+    BulkCipher, gcm_decrypt, gcm_encrypt, hmac_sha256, kbkdf, kwp_unwrap, kwp_wrap, oaep_decrypt,
+};
 use serde_json::Value;
 
 fn read(file: &str) -> String {
@@ -67,5 +69,33 @@ fn sp_800_108_counter_mode() {
         let mut output = vec![0; expected.len()];
         kbkdf(key, input, &mut output);
         assert_eq!(&output, expected);
+    }
+}
+
+#[test]
+fn aes_256_kwp() {
+    let cases = wycheproof("aes_kwp_test.json", |group| group["keySize"] == 256);
+    assert!(cases.len() > 80);
+    for case in cases {
+        let (key, message) = (SecretKey::from_slice(&bytes(&case, "key")).unwrap(), bytes(&case, "msg"));
+        let unwrapped = kwp_unwrap(&key, &bytes(&case, "ct")).map(|message| message.expose().to_vec());
+        let is_valid = case["result"] != "invalid";
+        assert_eq!(unwrapped.as_ref(), is_valid.then_some(&message), "{case}");
+        assert_eq!(kwp_wrap(&key, &message) == Some(bytes(&case, "ct")), is_valid, "{case}");
+    }
+}
+
+#[test]
+fn rsa_oaep_with_sha_256() {
+    let suite: Value = serde_json::from_str(&read("wycheproof/rsa_oaep_2048_sha256_mgf1sha256_test.json")).unwrap();
+    let group = &suite["testGroups"][0];
+    let key = aws_lc_rs::rsa::PrivateDecryptingKey::from_pkcs8(&bytes(group, "privateKeyPkcs8")).unwrap();
+    let cases = group["tests"].as_array().unwrap();
+    assert!(cases.len() > 30);
+    for case in cases {
+        let label = Some(bytes(case, "label")).filter(|label| !label.is_empty());
+        let opened = oaep_decrypt(&key, &aws_lc_rs::rsa::OAEP_SHA256_MGF1SHA256, &bytes(case, "ct"), label.as_deref());
+        let expected = (case["result"] == "valid").then(|| bytes(case, "msg"));
+        assert_eq!(opened.map(|message| message.expose().to_vec()), expected, "{case}");
     }
 }

@@ -97,6 +97,23 @@ pub fn scale_operator(replicas: usize) {
     }
 }
 
+pub fn restart_operator() {
+    kubectl(&format!("rollout restart -n {RELEASE_NAMESPACE} deployment/keyfold")).text();
+    kubectl(&format!("rollout status -n {RELEASE_NAMESPACE} deployment/keyfold --timeout 3m")).text();
+    await_webhook();
+}
+
+/// Runs a shell command in the operator's pod.
+pub fn in_operator(script: &str) -> Ran {
+    let exec = ["exec", "-n", RELEASE_NAMESPACE, "deployment/keyfold", "--", "bash", "-ec", script];
+    run(Command::new("kubectl").args(exec), b"")
+}
+
+/// The `keyfold` command on this machine, with the kubeconfig.
+pub fn keyfold(arguments: &[&str]) -> Ran {
+    run(Command::new(format!("{}/keyfold", setting("BINARIES"))).args(arguments), b"")
+}
+
 fn diagnosis(namespace: &str) -> String {
     let commands = [
         format!("get -n {namespace} pods,events"),

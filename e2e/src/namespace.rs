@@ -6,7 +6,7 @@ use std::process::Command;
 use keyfold_testkit::{Answer, Ran, base64, curl_arguments, eventually, project_file, run};
 use serde_json::{Value, json};
 
-use crate::{KEY_NAMESPACE, diagnosis, get, items, kubectl, kubectl_with, setting};
+use crate::{KEY_NAMESPACE, RELEASE_NAMESPACE, diagnosis, get, items, kubectl, kubectl_with, setting};
 
 /// The sample pod, with the tests' image.
 pub struct Pod(pub Value);
@@ -126,6 +126,9 @@ impl Drop for Namespace {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("{}", diagnosis(&self.name));
+        }
+        if self.name != RELEASE_NAMESPACE {
+            self.kubectl("delete pods --all --wait=false");
         }
     }
 }

@@ -53,5 +53,7 @@ impl fmt::Display for TokenSelector {
 pub enum PinSource {
     /// Read at each login, so that a corrected PIN needs no restart.
     File(PathBuf),
+    /// A program and its arguments, run without a shell at each login. It prints the PIN.
+    Command(Vec<String>),
     Value(SecretBytes),
 }

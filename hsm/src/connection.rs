@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::config::HsmConfig;
 use crate::error::HsmError;
-use crate::hierarchy::SealingKeys;
+use crate::handles::Handles;
 use crate::key_wrap::KeyWrap;
 use crate::login::Login;
 use crate::module::Module;
@@ -27,7 +27,7 @@ pub struct Connection {
     returned: Condvar,
     pub key_wrap: KeyWrap,
     pub roots: Mutex<HashMap<String, Root>>,
-    pub sealing_keys: SealingKeys,
+    pub handles: Handles,
 }
 
 /// A session borrowed for one call.
@@ -54,7 +54,7 @@ impl Connection {
             idle: Mutex::new(vec![session]),
             returned: Condvar::new(),
             roots: Mutex::default(),
-            sealing_keys: SealingKeys::default(),
+            handles: Handles::default(),
         })
     }
 

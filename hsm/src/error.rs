@@ -14,6 +14,8 @@ pub enum HsmError {
     RootMissing { label: String },
     #[error("root key {label:?} on the HSM token is not the one that sealed this; restore the token that holds it")]
     RootDiffers { label: String },
+    #[error("origin: HSM material cannot leave its token, and the token lacks root key {label:?}")]
+    Immovable { label: String },
     #[error("it does not match its seal, so it was edited or damaged")]
     NotAuthentic,
 }

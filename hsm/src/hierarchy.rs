@@ -1,26 +1,20 @@
-//! Domain keys: making them under a root, and sealing records with them.
-
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+//! The keys below a root: domain keys, which seal records, and key versions that never leave the token.
 
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::aead::GcmParams;
-use cryptoki::object::ObjectHandle;
+use cryptoki::object::{Attribute, ObjectHandle};
+use jiff::Timestamp;
 use keyfold_core::SecretBytes;
 use keyfold_core::primitives::{NONCE_BYTES, TAG_BYTES, random_array};
-use keyfold_core::record::{Domain, RootRef};
-use parking_lot::Mutex;
+use keyfold_core::record::{Domain, KeyWrap, RootRef};
 
 use crate::connection::Call;
 use crate::error::HsmError;
+use crate::handles::Handle;
 use crate::key_wrap::Temporary;
-use crate::root::Root;
 use crate::templates::{self, Role};
 
-const HANDLE_LIFETIME: Duration = Duration::from_secs(540);
-/// Live objects slow a token's searches and fill its memory.
-const MAX_HANDLES: usize = 256;
+const SELF_TEST: &[u8] = b"self-test";
 
 pub struct WrappedDomain {
     pub root: RootRef,
@@ -28,96 +22,139 @@ pub struct WrappedDomain {
     pub sealing_key: Vec<u8>,
 }
 
-/// Unwrapped sealing keys. A handle is destroyed only when no call shares it.
-#[derive(Default)]
-pub struct SealingKeys(Mutex<HashMap<Domain, (Instant, Arc<ObjectHandle>)>>);
+impl WrappedDomain {
+    pub fn into_domain(self, environment: &str, created_at: Timestamp) -> Domain {
+        let Self { root, wrapping_key, sealing_key } = self;
+        Domain {
+            environment: environment.to_owned(),
+            created_at,
+            root,
+            key_wrap: KeyWrap::AesKwp,
+            wrapping_key,
+            sealing_key,
+        }
+    }
+}
+
+/// The material of an `origin: HSM` version, as it is outside the token.
+#[derive(Clone)]
+pub struct WrappedVersion {
+    pub domain: Domain,
+    pub wrapped: Vec<u8>,
+}
 
 impl Call<'_> {
     pub fn new_domain(&self, root_label: &str) -> Result<WrappedDomain, HsmError> {
         let root = self.root(root_label)?;
         Ok(WrappedDomain {
-            wrapping_key: self.new_wrapped_key(&root, Role::Wrapping)?,
-            sealing_key: self.new_wrapped_key(&root, Role::Sealing)?,
+            wrapping_key: self.new_wrapped_key(root.handle, Role::Wrapping)?,
+            sealing_key: self.new_wrapped_key(root.handle, Role::Sealing)?,
             root: root.identity,
         })
     }
 
     /// Returns the IV that the module used, then the ciphertext and tag. The result is proved to open.
     pub fn seal(&self, domain: &Domain, header: &[u8], material: &SecretBytes) -> Result<Vec<u8>, HsmError> {
-        let key = self.sealing_key(domain)?;
-        self.proven_seal(*key, header, material.expose())
+        let key = self.domain_key(domain, Role::Sealing)?;
+        self.prove(*key, *key, header, material.expose())
     }
 
     pub fn open(&self, domain: &Domain, header: &[u8], seal: &[u8]) -> Result<SecretBytes, HsmError> {
-        let key = self.sealing_key(domain)?;
-        blame_input(|| self.decrypt(*key, header, seal), || self.proven_seal(*key, b"self-test", &[0; 32]))
+        self.checked_decrypt(*self.domain_key(domain, Role::Sealing)?, header, seal)
     }
 
-    /// Destroys the handles that are too old or too many.
-    pub fn sweep(&self) {
-        let mut handles = self.connection.sealing_keys.0.lock();
-        let mut ages: Vec<Instant> = handles.values().map(|(unwrapped_at, _)| *unwrapped_at).collect();
-        ages.sort_unstable();
-        let crowded_until = ages.len().checked_sub(MAX_HANDLES).map(|excess| ages[excess + MAX_HANDLES / 4]);
-        let stale: Vec<_> = handles
-            .extract_if(|_, (unwrapped_at, handle)| {
-                Arc::strong_count(handle) == 1
-                    && (unwrapped_at.elapsed() >= HANDLE_LIFETIME || Some(*unwrapped_at) <= crowded_until)
-            })
-            .collect();
-        drop(handles);
-        for (_, (_, handle)) in stale {
-            drop(Temporary::own(self.session, *handle));
-        }
+    pub fn generate_version(&self, domain: &Domain) -> Result<Vec<u8>, HsmError> {
+        self.new_wrapped_key(*self.domain_key(domain, Role::Wrapping)?, Role::Sealing)
     }
 
-    fn new_wrapped_key(&self, root: &Root, role: Role) -> Result<Vec<u8>, HsmError> {
-        let key = Temporary::generate(self.session, role)?;
-        let wrapped = self.session.wrap_key(&self.connection.key_wrap.mechanism(), root.handle, key.handle)?;
-        // A wrap is proved by unwrapping it, before anything depends on it.
-        drop(Temporary::own(self.session, self.unwrap(root, &wrapped, role)?));
+    /// The key is wrappable only during this call. The copy is proved to decrypt what the original encrypts.
+    pub fn move_version(&self, version: &WrappedVersion, to: &Domain) -> Result<Vec<u8>, HsmError> {
+        let from = self.domain_key(&version.domain, Role::Wrapping).map_err(|error| match error {
+            HsmError::RootMissing { label } | HsmError::RootDiffers { label } => HsmError::Immovable { label },
+            other => other,
+        })?;
+        let to = self.domain_key(to, Role::Wrapping)?;
+        let original = Temporary::own(self.session, self.unwrap(*from, &version.wrapped, &templates::in_transit())?);
+        let wrapped = self.wrap(*to, original.handle)?;
+        let copy = Temporary::own(self.session, self.unwrap(*to, &wrapped, &templates::unwrapped(Role::Sealing))?);
+        self.prove(original.handle, copy.handle, SELF_TEST, SELF_TEST)?;
         Ok(wrapped)
     }
 
-    fn unwrap(&self, root: &Root, wrapped: &[u8], role: Role) -> Result<ObjectHandle, HsmError> {
-        let mechanism = self.connection.key_wrap.mechanism();
-        Ok(self.session.unwrap_key(&mechanism, root.handle, wrapped, &templates::unwrapped(role))?)
+    pub fn encrypt_under(
+        &self,
+        version: &WrappedVersion,
+        aad: &[u8],
+        plaintext: &SecretBytes,
+    ) -> Result<Vec<u8>, HsmError> {
+        self.encrypt(*self.version_key(version)?, aad, plaintext.expose())
     }
 
-    fn sealing_key(&self, domain: &Domain) -> Result<Arc<ObjectHandle>, HsmError> {
-        let handles = &self.connection.sealing_keys.0;
-        if let Some((_, handle)) = handles.lock().get(domain) {
-            return Ok(handle.clone());
-        }
-        self.sweep();
-        let root = self.root_of(&domain.root)?;
-        let unwrapped = blame_input(
-            || self.unwrap(&root, &domain.sealing_key, Role::Sealing),
-            || self.new_wrapped_key(&root, Role::Sealing),
-        )?;
-        let kept = handles.lock().entry(domain.clone()).or_insert((Instant::now(), Arc::new(unwrapped))).1.clone();
-        if *kept != unwrapped {
-            drop(Temporary::own(self.session, unwrapped));
-        }
-        Ok(kept)
+    pub fn decrypt_under(&self, version: &WrappedVersion, aad: &[u8], sealed: &[u8]) -> Result<SecretBytes, HsmError> {
+        self.checked_decrypt(*self.version_key(version)?, aad, sealed)
     }
 
-    fn proven_seal(&self, key: ObjectHandle, header: &[u8], material: &[u8]) -> Result<Vec<u8>, HsmError> {
-        // Some modules choose the IV themselves, and write it over ours.
-        let mut iv = random_array::<NONCE_BYTES>();
-        let sealed = self.session.encrypt(&gcm(&mut iv, header)?, key, material)?;
-        let seal = [&iv[..], &sealed].concat();
-        if self.decrypt(key, header, &seal)?.expose() == material {
-            Ok(seal)
+    fn domain_key(&self, domain: &Domain, role: Role) -> Result<Handle, HsmError> {
+        let root = self.root_of(&domain.root)?.handle;
+        let wrapped = if role == Role::Wrapping { &domain.wrapping_key } else { &domain.sealing_key };
+        self.handle(wrapped, role, || {
+            blame_input(|| self.unwrap(root, wrapped, &templates::unwrapped(role)), || self.new_wrapped_key(root, role))
+        })
+    }
+
+    fn version_key(&self, version: &WrappedVersion) -> Result<Handle, HsmError> {
+        self.handle(&version.wrapped, Role::Sealing, || {
+            let wrapping = self.domain_key(&version.domain, Role::Wrapping)?;
+            self.unwrap(*wrapping, &version.wrapped, &templates::unwrapped(Role::Sealing))
+        })
+    }
+
+    fn new_wrapped_key(&self, wrapping: ObjectHandle, role: Role) -> Result<Vec<u8>, HsmError> {
+        let wrapped = self.wrap(wrapping, Temporary::generate(self.session, role)?.handle)?;
+        // A wrap is proved by unwrapping it, before anything depends on it.
+        drop(Temporary::own(self.session, self.unwrap(wrapping, &wrapped, &templates::unwrapped(role))?));
+        Ok(wrapped)
+    }
+
+    fn wrap(&self, wrapping: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>, HsmError> {
+        Ok(self.session.wrap_key(&self.connection.key_wrap.mechanism(), wrapping, key)?)
+    }
+
+    fn unwrap(&self, wrapping: ObjectHandle, wrapped: &[u8], template: &[Attribute]) -> Result<ObjectHandle, HsmError> {
+        Ok(self.session.unwrap_key(&self.connection.key_wrap.mechanism(), wrapping, wrapped, template)?)
+    }
+
+    /// Encrypts with one key, and returns the result only if the other decrypts it.
+    fn prove(
+        &self,
+        encrypting: ObjectHandle,
+        decrypting: ObjectHandle,
+        aad: &[u8],
+        message: &[u8],
+    ) -> Result<Vec<u8>, HsmError> {
+        let sealed = self.encrypt(encrypting, aad, message)?;
+        if self.decrypt(decrypting, aad, &sealed)?.expose() == message {
+            Ok(sealed)
         } else {
             Err(HsmError::Misconfigured("the HSM's AES-GCM does not decrypt what it encrypts".to_owned()))
         }
     }
 
-    fn decrypt(&self, key: ObjectHandle, header: &[u8], seal: &[u8]) -> Result<SecretBytes, HsmError> {
+    fn encrypt(&self, key: ObjectHandle, aad: &[u8], message: &[u8]) -> Result<Vec<u8>, HsmError> {
+        // Some modules choose the IV themselves, and write it over ours.
+        let mut iv = random_array::<NONCE_BYTES>();
+        let sealed = self.session.encrypt(&gcm(&mut iv, aad)?, key, message)?;
+        Ok([&iv[..], &sealed].concat())
+    }
+
+    fn checked_decrypt(&self, key: ObjectHandle, aad: &[u8], sealed: &[u8]) -> Result<SecretBytes, HsmError> {
+        blame_input(|| self.decrypt(key, aad, sealed), || self.prove(key, key, SELF_TEST, SELF_TEST))
+    }
+
+    fn decrypt(&self, key: ObjectHandle, aad: &[u8], sealed: &[u8]) -> Result<SecretBytes, HsmError> {
         let (&(mut iv), sealed) =
-            seal.split_first_chunk().filter(|(_, sealed)| sealed.len() >= TAG_BYTES).ok_or(HsmError::NotAuthentic)?;
-        Ok(self.session.decrypt(&gcm(&mut iv, header)?, key, sealed)?.into())
+            sealed.split_first_chunk().filter(|(_, sealed)| sealed.len() >= TAG_BYTES).ok_or(HsmError::NotAuthentic)?;
+        Ok(self.session.decrypt(&gcm(&mut iv, aad)?, key, sealed)?.into())
     }
 }
 

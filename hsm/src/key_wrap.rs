@@ -1,10 +1,11 @@
 //! Finding the module's number for AES-KWP (RFC 5649). Vendors disagree, and `0x210A` may mean another padding.
 
-use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrapPadded};
 use cryptoki::mechanism::vendor_defined::VendorDefinedMechanism;
 use cryptoki::mechanism::{Mechanism, MechanismType};
 use cryptoki::object::ObjectHandle;
 use cryptoki::session::Session;
+use keyfold_core::SecretKey;
+use keyfold_core::primitives::kwp_wrap;
 
 use crate::error::HsmError;
 use crate::templates::{self, Role};
@@ -14,7 +15,7 @@ const CKM_AES_KEY_WRAP_PAD: u64 = 0x210A;
 const WRAPPED_BYTES: usize = 40;
 
 #[derive(Clone, Copy)]
-pub struct KeyWrap(u64);
+pub struct KeyWrap(pub u64);
 
 impl KeyWrap {
     pub fn probe(session: &Session, configured: Option<u64>) -> Result<Self, HsmError> {
@@ -73,7 +74,7 @@ struct Probe<'a> {
     wrapping: Temporary<'a>,
     wrapped: Temporary<'a>,
     /// Absent on a module that refuses to import keys in the clear, as FIPS modes do.
-    known_answer: Option<[u8; WRAPPED_BYTES]>,
+    known_answer: Option<Vec<u8>>,
 }
 
 impl<'a> Probe<'a> {
@@ -83,11 +84,8 @@ impl<'a> Probe<'a> {
         let import =
             |role, value| Some(Temporary::own(session, session.create_object(&templates::known(role, value)).ok()?));
         if let Some((wrapping, wrapped)) = import(Role::Wrapping, &WRAPPING).zip(import(Role::Sealing, &WRAPPED)) {
-            let mut answer = [0; WRAPPED_BYTES];
-            AesKek::new(&AES_256, &WRAPPING)
-                .and_then(|key| key.wrap_with_padding(&WRAPPED, &mut answer).map(drop))
-                .expect("the sizes are right for AES-KWP");
-            return Ok(Self { wrapping, wrapped, known_answer: Some(answer) });
+            let known_answer = SecretKey::from_slice(&WRAPPING).and_then(|key| kwp_wrap(&key, &WRAPPED));
+            return Ok(Self { wrapping, wrapped, known_answer });
         }
         let [wrapping, wrapped] = [Role::Wrapping, Role::Sealing].map(|role| Temporary::generate(session, role));
         Ok(Self { wrapping: wrapping?, wrapped: wrapped?, known_answer: None })
@@ -95,6 +93,6 @@ impl<'a> Probe<'a> {
 
     /// Without a known answer the length still tells AES-KWP from PKCS#7 padding, which gives 48 bytes.
     fn accepts(&self, wrapped: &[u8]) -> bool {
-        self.known_answer.map_or(wrapped.len() == WRAPPED_BYTES, |answer| wrapped == answer)
+        self.known_answer.as_ref().map_or(wrapped.len() == WRAPPED_BYTES, |answer| wrapped == answer)
     }
 }

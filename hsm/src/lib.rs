@@ -3,6 +3,7 @@
 mod config;
 mod connection;
 mod error;
+mod handles;
 mod hierarchy;
 mod key_wrap;
 mod login;
@@ -14,5 +15,5 @@ mod token;
 
 pub use config::{HsmConfig, PinSource, TokenSelector};
 pub use error::HsmError;
-pub use hierarchy::WrappedDomain;
+pub use hierarchy::{WrappedDomain, WrappedVersion};
 pub use token::Hsm;

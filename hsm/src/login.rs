@@ -1,5 +1,8 @@
 //! Logging in without locking the token: a refused PIN is not tried again, and the final try is never spent.
 
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
 use aws_lc_rs::digest::{SHA256, digest};
 use cryptoki::error::{Error, RvError};
 use cryptoki::session::{Session, UserType};
@@ -9,6 +12,8 @@ use keyfold_core::SecretBytes;
 
 use crate::config::PinSource;
 use crate::error::HsmError;
+
+const PIN_COMMAND_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Login {
@@ -44,6 +49,7 @@ impl Login {
 fn read_pin(source: &PinSource) -> Result<SecretBytes, HsmError> {
     let text = match source {
         PinSource::Value(pin) => return Ok(pin.clone()),
+        PinSource::Command(command) => run_pin_command(command)?,
         PinSource::File(path) => std::fs::read(path).map(SecretBytes::from).map_err(|error| {
             HsmError::Misconfigured(format!("cannot read the PIN file {}: {error}", path.display()))
         })?,
@@ -52,6 +58,24 @@ fn read_pin(source: &PinSource) -> Result<SecretBytes, HsmError> {
         [] => Err(HsmError::Misconfigured("the PIN is empty".to_owned())),
         pin => Ok(pin.to_vec().into()),
     }
+}
+
+fn run_pin_command(command: &[String]) -> Result<SecretBytes, HsmError> {
+    let failed = |cause: &dyn std::fmt::Display| HsmError::Misconfigured(format!("the PIN command failed: {cause}"));
+    let (program, arguments) = command.split_first().ok_or_else(|| failed(&"it is empty"))?;
+    let spawned = Command::new(program).args(arguments).stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
+    let mut child = spawned.map_err(|error| failed(&format!("{program}: {error}")))?;
+    let deadline = Instant::now() + PIN_COMMAND_TIME;
+    while child.try_wait().map_err(|error| failed(&error))?.is_none() {
+        if Instant::now() > deadline {
+            let _ = child.kill().and_then(|()| child.wait());
+            return Err(failed(&format!("it did not end in {PIN_COMMAND_TIME:?}")));
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    let output = child.wait_with_output().map_err(|error| failed(&error))?;
+    let pin = SecretBytes::from(output.stdout);
+    if output.status.success() { Ok(pin) } else { Err(failed(&output.status)) }
 }
 
 fn without_line_ending(text: &[u8]) -> &[u8] {

@@ -53,12 +53,25 @@ impl Call<'_> {
         self.search_root(label)
     }
 
-    fn search_root(&self, label: &str) -> Result<Root, HsmError> {
+    pub fn key_labels(&self) -> Result<Vec<String>, HsmError> {
+        let mut labels = Vec::new();
+        for key in self.session.find_objects(&[Attribute::Class(ObjectClass::SECRET_KEY), Attribute::Token(true)])? {
+            if let [Attribute::Label(label)] = &self.session.get_attributes(key, &[AttributeType::Label])?[..] {
+                labels.push(String::from_utf8_lossy(label).into_owned());
+            }
+        }
+        Ok(labels)
+    }
+
+    pub fn search_root(&self, label: &str) -> Result<Root, HsmError> {
         let wanted =
             [Attribute::Class(ObjectClass::SECRET_KEY), Attribute::Token(true), Attribute::Label(label.into())];
         let handle = match self.session.find_objects(&wanted)?[..] {
             [handle] => handle,
-            [] => return Err(HsmError::RootMissing { label: label.to_owned() }),
+            [] => {
+                self.connection.roots.lock().remove(label);
+                return Err(HsmError::RootMissing { label: label.to_owned() });
+            }
             ref several => {
                 return Err(HsmError::Misconfigured(format!(
                     "{} keys on the HSM token have the root's label {label:?}; relabel all but the root",

@@ -2,7 +2,7 @@
 
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Role {
     Wrapping,
     Sealing,
@@ -53,6 +53,11 @@ pub fn known(role: Role, value: &[u8]) -> Vec<Attribute> {
 
 pub fn unwrapped(role: Role) -> Vec<Attribute> {
     [aes_key(role), vec![Attribute::Token(false), Attribute::Extractable(false)]].concat()
+}
+
+/// A key version on its way from one domain to another.
+pub fn in_transit() -> Vec<Attribute> {
+    [aes_key(Role::Sealing), vec![Attribute::Token(false), Attribute::Extractable(true)]].concat()
 }
 
 /// `CKA_UNWRAP_TEMPLATE` for the root, so that even the PIN cannot unwrap a domain key into a readable object.

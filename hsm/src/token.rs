@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use cryptoki::object::AttributeType;
 use keyfold_core::SecretBytes;
 use keyfold_core::record::{Domain, RootRef, SealedRecord};
 use parking_lot::Mutex;
@@ -11,7 +10,7 @@ use tokio::sync::Semaphore;
 use crate::config::HsmConfig;
 use crate::connection::{Call, Connection};
 use crate::error::HsmError;
-use crate::hierarchy::WrappedDomain;
+use crate::hierarchy::{WrappedDomain, WrappedVersion};
 use crate::login::Login;
 use crate::module::Module;
 
@@ -44,16 +43,25 @@ impl Hsm {
         })))
     }
 
-    /// Checks that the token answers and still holds the root, and drops the handles that are past their time.
-    pub async fn check_root(&self, label: &str) -> Result<RootRef, HsmError> {
-        let label = label.to_owned();
-        self.run(move |call| {
+    /// Checks that the token answers, and drops the handles that are past their time. Returns its number for AES-KWP.
+    pub async fn check(&self) -> Result<u64, HsmError> {
+        self.run(|call| {
             call.sweep();
-            let root = call.root(&label)?;
-            call.session.get_attributes(root.handle, &[AttributeType::Id])?;
-            Ok(root.identity)
+            call.session.get_session_info()?;
+            Ok(call.connection.key_wrap.0)
         })
         .await
+    }
+
+    /// Looks the root up afresh.
+    pub async fn check_root(&self, label: &str) -> Result<RootRef, HsmError> {
+        let label = label.to_owned();
+        self.run(move |call| Ok(call.search_root(&label)?.identity)).await
+    }
+
+    /// The labels of the token's own secret keys, among which are its roots.
+    pub async fn key_labels(&self) -> Result<Vec<String>, HsmError> {
+        self.run(|call| call.key_labels()).await
     }
 
     /// Makes the root, unless the token has one with this label.
@@ -74,6 +82,44 @@ impl Hsm {
 
     pub async fn open(&self, domain: Domain, record: SealedRecord) -> Result<SecretBytes, HsmError> {
         self.run(move |call| call.open(&domain, &record.header, &record.seal)).await
+    }
+
+    /// Makes a key version inside the token, and returns it wrapped by the domain.
+    pub async fn generate_version(&self, domain: Domain) -> Result<Vec<u8>, HsmError> {
+        self.run(move |call| call.generate_version(&domain)).await
+    }
+
+    /// Wraps a version for another domain. This token must hold both roots.
+    pub async fn move_version(&self, version: WrappedVersion, to: Domain) -> Result<Vec<u8>, HsmError> {
+        self.run(move |call| call.move_version(&version, &to)).await
+    }
+
+    /// Returns the IV that the module used, then the ciphertext and tag.
+    pub async fn encrypt(
+        &self,
+        version: WrappedVersion,
+        aad: Vec<u8>,
+        plaintext: SecretBytes,
+    ) -> Result<Vec<u8>, HsmError> {
+        self.run(move |call| call.encrypt_under(&version, &aad, &plaintext)).await
+    }
+
+    pub async fn decrypt(
+        &self,
+        version: WrappedVersion,
+        aad: Vec<u8>,
+        sealed: Vec<u8>,
+    ) -> Result<SecretBytes, HsmError> {
+        self.run(move |call| call.decrypt_under(&version, &aad, &sealed)).await
+    }
+
+    /// Destroys the version's handle now.
+    pub async fn forget(&self, version: WrappedVersion) -> Result<(), HsmError> {
+        self.run(move |call| {
+            call.forget(&version.wrapped);
+            Ok(())
+        })
+        .await
     }
 
     async fn run<T: Send + 'static>(

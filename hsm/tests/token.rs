@@ -6,7 +6,7 @@ use common::{PIN, SOFTHSM, new_token, raw_session};
 use cryptoki::context::Pkcs11;
 use cryptoki::mechanism::Mechanism;
 use cryptoki::object::{Attribute, AttributeInfo, AttributeType, KeyType, ObjectClass};
-use keyfold_core::record::{Domain, KeyWrap, SealedRecord};
+use keyfold_core::record::{Domain, SealedRecord};
 use keyfold_hsm::{Hsm, HsmConfig, HsmError, PinSource};
 
 const MATERIAL: [u8; 32] = [7; 32];
@@ -22,15 +22,7 @@ fn with_token(label: &str, test: impl AsyncFnOnce(Hsm)) {
 
 async fn sealed(hsm: &Hsm) -> (Domain, SealedRecord) {
     hsm.create_root("root").await.unwrap();
-    let keys = hsm.new_domain("root").await.unwrap();
-    let domain = Domain {
-        environment: "default".into(),
-        created_at: Default::default(),
-        root: keys.root,
-        key_wrap: KeyWrap::AesKwp,
-        wrapping_key: keys.wrapping_key,
-        sealing_key: keys.sealing_key,
-    };
+    let domain = hsm.new_domain("root").await.unwrap().into_domain("default", Default::default());
     let record = hsm.seal(domain.clone(), b"header".to_vec(), MATERIAL.to_vec().into()).await.unwrap();
     (domain, record)
 }

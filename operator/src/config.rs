@@ -1,26 +1,35 @@
 //! The operator's config file. config/operator.yaml is an annotated example.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use keyfold_core::KeyId;
 use keyfold_core::lease::MAX_LEASE;
 use keyfold_core::names::is_namespace;
+use keyfold_core::roots::DEFAULT_ENVIRONMENT;
 use keyfold_hsm::{HsmConfig, PinSource, TokenSelector};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::resources::Period;
-use crate::vault::DEFAULT_ROOT_LABEL;
 use crate::yaml;
+
+/// The partition of Keyfold's own token, and of an entry that names none.
+pub const SOFTHSM_PARTITION: &str = "main";
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 pub struct Config {
-    /// Without it, the operator keeps a SoftHSM2 token in `softhsm_folder`.
-    pub hsm: Option<ModuleConfig>,
+    /// Entries with the same partition hold the same roots, and stand in for each other.
+    pub hsms: Vec<ModuleConfig>,
+    /// Whether Keyfold keeps a SoftHSM2 token of its own. By default it does if `hsms` is empty.
+    pub softhsm: Option<bool>,
     pub softhsm_folder: PathBuf,
-    pub root_label: String,
+    pub environments: Vec<String>,
+    pub retired_partitions: Vec<String>,
+    pub root_rotation: RootRotationConfig,
+    pub adopt_only: bool,
     pub key_namespace: String,
     pub arn: ArnConfig,
     pub lease_time: Period,
@@ -33,13 +42,36 @@ pub struct Config {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct ModuleConfig {
+    #[serde(default = "default_partition")]
+    pub partition: String,
+    /// The default is all of them.
+    pub environments: Option<Vec<String>>,
     module: PathBuf,
     token_label: Option<String>,
     token_serial: Option<String>,
-    pin_file: PathBuf,
+    pin_file: Option<PathBuf>,
+    pin_command: Option<Vec<String>>,
     sessions: Option<u8>,
     timeout: Option<Period>,
     key_wrap_mechanism: Option<u64>,
+}
+
+fn default_partition() -> String {
+    SOFTHSM_PARTITION.to_owned()
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct RootRotationConfig {
+    pub min_interval: Period,
+    /// Attributes that the user's `extra` must have.
+    pub required_extra: BTreeMap<String, String>,
+}
+
+impl Default for RootRotationConfig {
+    fn default() -> Self {
+        Self { min_interval: Period::from_seconds(3600), required_extra: BTreeMap::new() }
+    }
 }
 
 #[derive(Clone, Deserialize)]
@@ -63,9 +95,13 @@ pub struct SidecarConfig {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            hsm: None,
+            hsms: Vec::new(),
+            softhsm: None,
             softhsm_folder: "/var/lib/keyfold/softhsm".into(),
-            root_label: DEFAULT_ROOT_LABEL.to_owned(),
+            environments: vec![DEFAULT_ENVIRONMENT.to_owned()],
+            retired_partitions: Vec::new(),
+            root_rotation: RootRotationConfig::default(),
+            adopt_only: false,
             key_namespace: "keyfold-keys".to_owned(),
             arn: ArnConfig::default(),
             lease_time: Period::from_seconds(600),
@@ -118,8 +154,55 @@ impl Config {
             "arn.account must have 12 digits"
         );
         ensure!(config.sidecar.resources.is_object(), "sidecar.resources must be a map");
-        config.hsm.as_ref().map(ModuleConfig::to_hsm_config).transpose()?;
+        config.check_hsms()?;
         Ok(config)
+    }
+
+    pub fn uses_softhsm(&self) -> bool {
+        self.softhsm.unwrap_or(self.hsms.is_empty())
+    }
+
+    fn check_hsms(&self) -> anyhow::Result<()> {
+        ensure!(self.environments.iter().all(|name| is_namespace(name)), "an environment's name must be a DNS label");
+        ensure!(
+            self.environments.iter().any(|name| name == DEFAULT_ENVIRONMENT),
+            "environments must include {DEFAULT_ENVIRONMENT}"
+        );
+        for entry in &self.hsms {
+            entry.to_hsm_config()?;
+            let name = &entry.partition;
+            ensure!(
+                is_namespace(name) && !name.contains('-'),
+                "the partition {name:?} may have lower-case letters and digits"
+            );
+            ensure!(
+                !self.uses_softhsm() || name != SOFTHSM_PARTITION,
+                "the partition {name} is SoftHSM2's; name the HSM's otherwise"
+            );
+            let agrees = |other: &ModuleConfig| other.partition != *name || other.environments == entry.environments;
+            ensure!(self.hsms.iter().all(agrees), "the entries of partition {name} list different environments");
+            ensure!(
+                entry.environments.iter().flatten().all(|served| self.environments.contains(served)),
+                "partition {name} lists an unknown environment"
+            );
+        }
+        let own = self.uses_softhsm().then_some((SOFTHSM_PARTITION, None));
+        let partitions: Vec<_> =
+            self.hsms.iter().map(|entry| (entry.partition.as_str(), entry.environments.as_ref())).chain(own).collect();
+        for retired in &self.retired_partitions {
+            ensure!(
+                partitions.iter().any(|(name, _)| name == retired),
+                "retiredPartitions names {retired:?}, which is not a partition"
+            );
+        }
+        for environment in &self.environments {
+            let serves = |&(name, served): &(&str, Option<&Vec<String>>)| {
+                self.retired_partitions.iter().all(|retired| retired != name)
+                    && served.is_none_or(|served| served.contains(environment))
+            };
+            ensure!(partitions.iter().any(serves), "no partition serves the environment {environment}");
+        }
+        Ok(())
     }
 }
 
@@ -128,17 +211,22 @@ impl ModuleConfig {
         let token = match (&self.token_label, &self.token_serial) {
             (Some(label), None) => TokenSelector::Label(label.clone()),
             (None, Some(serial)) => TokenSelector::Serial(serial.clone()),
-            _ => bail!("hsm needs either tokenLabel or tokenSerial"),
+            _ => bail!("an HSM needs either tokenLabel or tokenSerial"),
         };
-        let defaults = HsmConfig::new(self.module.clone(), token, PinSource::File(self.pin_file.clone()));
+        let pin = match (&self.pin_file, &self.pin_command) {
+            (Some(file), None) => PinSource::File(file.clone()),
+            (None, Some(command)) => PinSource::Command(command.clone()),
+            _ => bail!("an HSM needs either pinFile or pinCommand"),
+        };
+        let defaults = HsmConfig::new(self.module.clone(), token, pin);
         let config = HsmConfig {
             sessions: self.sessions.map_or(defaults.sessions, usize::from),
             timeout: self.timeout.map_or(defaults.timeout, Into::into),
             key_wrap_mechanism: self.key_wrap_mechanism,
             ..defaults
         };
-        ensure!((1..=64).contains(&config.sessions), "hsm.sessions must be from 1 to 64");
-        ensure!(!config.timeout.is_zero(), "hsm.timeout must be at least 1s");
+        ensure!((1..=64).contains(&config.sessions), "an HSM's sessions must be from 1 to 64");
+        ensure!(!config.timeout.is_zero(), "an HSM's timeout must be at least 1s");
         Ok(config)
     }
 }

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use keyfold_hsm::{Hsm, HsmError};
 use keyfold_runtime::audit::AuditLog;
 use keyfold_runtime::drain::Drain;
 use prometheus::Registry;
+use tokio::sync::watch;
 
 use crate::catalog::Catalog;
 use crate::clock::SystemClock;
 use crate::config::Config;
-use crate::controllers::{self, Reconciler};
+use crate::controllers::{self, Reconciler, Settings};
 use crate::metrics::Metrics;
 use crate::service::{Authenticator, GrpcService, KeyService};
-use crate::store::Store;
-use crate::vault::HsmVault;
+use crate::store::{Editor, Store};
+use crate::vault::{HsmVault, Partition};
 use crate::verifier;
 
 const HSM_CHECK_INTERVAL: Duration = Duration::from_secs(30);
@@ -24,35 +24,34 @@ pub struct Engine {
     pub catalog: Arc<Catalog>,
     pub vault: Arc<HsmVault>,
     pub(crate) metrics: Metrics,
-    reconciler: Arc<Reconciler>,
-    lease_time: Duration,
+    pub(crate) reconciler: Arc<Reconciler>,
+    pub(crate) editor: Arc<dyn Editor>,
+    pub(crate) lease_time: Duration,
 }
 
 impl Engine {
     /// The catalog must have been filled: an empty one reads as a first install.
-    pub fn start(config: &Config, catalog: Arc<Catalog>, store: Arc<dyn Store>, hsm: Hsm, registry: &Registry) -> Self {
+    pub fn start<S: Store + Editor + 'static>(
+        config: &Config,
+        catalog: Arc<Catalog>,
+        store: Arc<S>,
+        partitions: Vec<Partition>,
+        leading: watch::Receiver<bool>,
+        registry: &Registry,
+    ) -> Self {
         let metrics = Metrics::new(registry);
-        let vault = Arc::new(HsmVault::new(hsm, config.root_label.clone(), metrics.clone()));
+        let may_make_roots = if config.adopt_only { watch::channel(false).1 } else { leading };
+        let vault = Arc::new(HsmVault::new(partitions, catalog.clone(), may_make_roots, metrics.clone()));
         tokio::spawn(verifier::run(catalog.clone(), vault.clone()));
-        let reconciler = Reconciler {
-            catalog: catalog.clone(),
-            store,
-            vault: vault.clone(),
-            clock: Arc::new(SystemClock),
-            arn: config.arn.clone(),
-        };
-        Self { catalog, vault, metrics, reconciler: Arc::new(reconciler), lease_time: config.lease_time.into() }
-    }
-
-    /// Makes the root if nothing has ever been sealed. Otherwise a missing root is an error for people to mend.
-    pub async fn ensure_root(&self) -> Result<(), HsmError> {
-        match self.vault.check().await {
-            Err(HsmError::RootMissing { label }) if self.catalog.view().records.all().next().is_none() => {
-                tracing::info!(label, "making the root key");
-                self.vault.create_root().await?;
-                self.vault.check().await
-            }
-            checked => checked,
+        let reconciler =
+            Reconciler::new(catalog.clone(), store.clone(), vault.clone(), Arc::new(SystemClock), Settings::of(config));
+        Self {
+            catalog,
+            vault,
+            metrics,
+            reconciler: Arc::new(reconciler),
+            editor: store,
+            lease_time: config.lease_time.into(),
         }
     }
 
@@ -69,19 +68,15 @@ impl Engine {
         drain: Drain,
     ) -> Arc<GrpcService> {
         self.catalog.wait_until(|view| view.records.unchecked().next().is_none()).await;
-        tokio::spawn(watch_hsm(self.vault.clone()));
-        let store = self.reconciler.store.clone();
-        let keys = KeyService::start(self.catalog.clone(), store, self.vault.clone(), self.lease_time, &self.metrics);
-        Arc::new(GrpcService { keys, authenticator, audit, requests: self.metrics.requests.clone(), drain })
-    }
-}
-
-/// The check also keeps an idle connection alive, and destroys the handles that are past their time.
-async fn watch_hsm(vault: Arc<HsmVault>) {
-    loop {
-        tokio::time::sleep(HSM_CHECK_INTERVAL).await;
-        if let Err(error) = vault.check().await {
-            tracing::error!(%error, "the HSM failed its check");
-        }
+        let vault = self.vault.clone();
+        // The check also keeps an idle connection alive, and destroys the handles that are past their time.
+        tokio::spawn(async move {
+            loop {
+                vault.check().await;
+                tokio::time::sleep(HSM_CHECK_INTERVAL).await;
+            }
+        });
+        let keys = KeyService::start(self, authenticator);
+        Arc::new(GrpcService { keys, audit, requests: self.metrics.requests.clone(), drain })
     }
 }

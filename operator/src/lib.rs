@@ -3,6 +3,7 @@
 //! Both read a [`catalog::Catalog`] and write through a [`store::Store`]. `cluster` backs those with the API server,
 //! and `folder` with files, for `keyfold dev`.
 
+pub mod backup;
 pub mod catalog;
 pub mod clock;
 pub mod cluster;
@@ -10,7 +11,8 @@ pub mod config;
 pub mod controllers;
 pub mod engine;
 pub mod folder;
-mod metrics;
+mod imports;
+pub mod metrics;
 pub mod records;
 pub mod resources;
 pub mod service;

@@ -1,6 +1,7 @@
 //! `keyfold-operator`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -60,7 +61,7 @@ fn main() -> anyhow::Result<()> {
 
 fn serve(config: Config, identity: String, audit_file: Option<&Path>) -> anyhow::Result<()> {
     process::forbid_core_dumps()?;
-    let softhsm = config.hsm.is_none().then(|| SoftHsm::install(&config.softhsm_folder)).transpose()?;
+    let softhsm = config.uses_softhsm().then(|| SoftHsm::install(&config.softhsm_folder)).transpose()?.map(Arc::new);
     let audit = AuditLog::open("operator", audit_file).context("cannot open the audit log")?;
     let runtime = runtime()?;
     let served = runtime.block_on(Replica { config, softhsm, identity, audit: audit.clone() }.run());

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use keyfold_hsm::HsmError;
 use keyfold_runtime::metrics::register;
-use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
+use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 
 const HSM_BUCKETS: [f64; 7] = [0.0001, 0.0005, 0.002, 0.01, 0.05, 0.25, 1.0];
 
@@ -14,7 +14,7 @@ pub struct Metrics {
     pub reconciles: IntCounterVec,
     pub sidecars: IntGauge,
     pub leader: IntGauge,
-    pub hsm_up: IntGauge,
+    pub hsm_up: IntGaugeVec,
     pub certificate_expiry: IntGauge,
     hsm_calls: IntCounterVec,
     hsm_duration: HistogramVec,
@@ -32,7 +32,13 @@ impl Metrics {
             reconciles: counter("keyfold_operator_reconciles_total", "Reconciles.", &["kind", "result"]),
             sidecars: gauge("keyfold_operator_sidecars", "Sidecars that follow this replica's pushes."),
             leader: gauge("keyfold_operator_leader", "1 on the replica that reconciles."),
-            hsm_up: gauge("keyfold_hsm_up", "1 if the HSM passed its last check."),
+            hsm_up: register(
+                registry,
+                IntGaugeVec::new(
+                    Opts::new("keyfold_hsm_up", "1 if the module passed its last check."),
+                    &["partition", "module"],
+                ),
+            ),
             certificate_expiry: gauge(
                 "keyfold_operator_certificate_expiry_timestamp_seconds",
                 "When this replica's TLS certificate expires.",

@@ -31,6 +31,15 @@ impl StoredRecord {
         Self { name, resource_version: None, filed_key: None, filed_version: None, sealed }
     }
 
+    pub fn of_key(name: String, key: &KeyName, sealed: SealedRecord) -> Self {
+        Self { filed_key: Some(key.clone()), ..Self::new(name, sealed) }
+    }
+
+    /// The replacement of this very revision of the record.
+    pub fn resealed(&self, sealed: SealedRecord) -> Self {
+        Self { sealed, ..self.clone() }
+    }
+
     /// Two leaders arrive at the same name, so only one write succeeds. A `KmsKey` that adopted the key has another
     /// UID, so its versions never take the name of one that a restore has yet to bring back.
     pub fn for_version(uid: &str, version: &KeyVersion, sealed: SealedRecord) -> Self {

@@ -57,22 +57,38 @@ impl TryFrom<v1::LeaseResponse> for Lease {
     }
 }
 
+impl From<VersionRef> for v1::Version {
+    fn from(version: VersionRef) -> Self {
+        Self { key_id: version.key_id.to_string(), id: version.id.to_string(), number: version.number }
+    }
+}
+
+impl TryFrom<v1::Version> for VersionRef {
+    type Error = KmsError;
+
+    fn try_from(version: v1::Version) -> Result<Self, KmsError> {
+        Ok(Self {
+            key_id: parsed(&version.key_id, "key id")?,
+            id: parsed(&version.id, "version id")?,
+            number: version.number,
+        })
+    }
+}
+
 impl From<Terms> for v1::Terms {
     fn from(terms: Terms) -> Self {
-        let version = |version: VersionRef| v1::Version {
-            key_id: version.key_id.to_string(),
-            id: version.id.to_string(),
-            number: version.number,
-        };
         Self {
             key: Some(terms.key.into()),
             caller: terms.caller.to_string(),
+            environment: terms.environment,
+            caller_environment: terms.caller_environment,
+            origin: terms.origin.to_string(),
             aliases: terms.aliases,
             state: terms.state.to_string(),
             caching: terms.caching.to_string(),
             partition_by: terms.partition_by,
             rules: terms.rules.into_iter().map(Into::into).collect(),
-            versions: terms.versions.into_iter().map(version).collect(),
+            versions: terms.versions.into_iter().map(Into::into).collect(),
             current_version_id: terms.current.map(|id| id.to_string()),
         }
     }
@@ -82,22 +98,18 @@ impl TryFrom<v1::Terms> for Terms {
     type Error = KmsError;
 
     fn try_from(terms: v1::Terms) -> Result<Self, KmsError> {
-        let version = |version: v1::Version| {
-            Ok(VersionRef {
-                key_id: parsed(&version.key_id, "key id")?,
-                id: parsed(&version.id, "version id")?,
-                number: version.number,
-            })
-        };
         Ok(Self {
             key: terms.key.ok_or_else(|| malformed("key name"))?.into(),
             caller: parsed(&terms.caller, "caller")?,
+            environment: terms.environment,
+            caller_environment: terms.caller_environment,
+            origin: keyword(&terms.origin, "origin")?,
             aliases: terms.aliases,
             state: keyword(&terms.state, "state")?,
             caching: keyword(&terms.caching, "caching")?,
             partition_by: terms.partition_by,
             rules: terms.rules.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
-            versions: terms.versions.into_iter().map(version).collect::<Result<_, KmsError>>()?,
+            versions: terms.versions.into_iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
             current: terms.current_version_id.map(|id| parsed(&id, "version id")).transpose()?,
         })
     }

@@ -1,6 +1,7 @@
 //! The gRPC messages, and their translation to and from `keyfold_core`'s checked types.
 
 mod lease;
+mod management;
 mod metadata;
 mod operations;
 mod status;
@@ -11,6 +12,7 @@ use std::str::FromStr;
 use keyfold_core::metadata::Keyword;
 use keyfold_core::{ErrorCode, KmsError};
 
+pub use management::{Action, Managed};
 pub use metadata::{KeyPage, PageRequest};
 pub use operations::optional_key;
 pub use status::{REQUEST_ID_HEADER, from_status, to_status};

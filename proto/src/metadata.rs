@@ -72,6 +72,7 @@ impl From<KeyMetadata> for v1::KeyMetadata {
             current_version: key.current_version,
             min_decrypt_version: key.min_decrypt_version,
             next_rotation_at: key.next_rotation_at.map(|time| time.to_string()),
+            deletion_at: key.deletion_at.map(|time| time.to_string()),
         }
     }
 }
@@ -97,6 +98,7 @@ impl TryFrom<v1::KeyMetadata> for KeyMetadata {
             current_version: key.current_version,
             min_decrypt_version: key.min_decrypt_version,
             next_rotation_at: key.next_rotation_at.map(|time| parsed(&time, "time")).transpose()?,
+            deletion_at: key.deletion_at.map(|time| parsed(&time, "time")).transpose()?,
         })
     }
 }

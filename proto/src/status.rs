@@ -11,8 +11,14 @@ pub fn to_status(error: &KmsError, request_id: RequestId) -> Status {
     let code = match error.code {
         ErrorCode::AccessDenied => Code::PermissionDenied,
         ErrorCode::DependencyTimeout | ErrorCode::KeyUnavailable => Code::Unavailable,
-        ErrorCode::Disabled | ErrorCode::InvalidState => Code::FailedPrecondition,
-        ErrorCode::IncorrectKey | ErrorCode::InvalidCiphertext | ErrorCode::Validation => Code::InvalidArgument,
+        ErrorCode::Disabled | ErrorCode::InvalidState | ErrorCode::UnsupportedOperation => Code::FailedPrecondition,
+        ErrorCode::AlreadyExists => Code::AlreadyExists,
+        ErrorCode::ExpiredImportToken
+        | ErrorCode::IncorrectKey
+        | ErrorCode::IncorrectKeyMaterial
+        | ErrorCode::InvalidCiphertext
+        | ErrorCode::InvalidImportToken
+        | ErrorCode::Validation => Code::InvalidArgument,
         ErrorCode::Internal => Code::Internal,
         ErrorCode::LimitExceeded | ErrorCode::Throttling => Code::ResourceExhausted,
         ErrorCode::NotFound => Code::NotFound,

@@ -14,6 +14,8 @@ pub struct Dev {
     program: PathBuf,
     folder: TempDir,
     process: Option<Child>,
+    /// For every command.
+    pub environment: Vec<(&'static str, PathBuf)>,
 }
 
 impl Dev {
@@ -21,7 +23,12 @@ impl Dev {
     pub fn new(program: impl AsRef<Path>) -> Self {
         let folder = TempDir::new().expect("a temporary folder");
         fs::create_dir(folder.path().join("manifests")).expect("a folder for manifests");
-        Self { program: fs::canonicalize(program).expect("the program is built"), folder, process: None }
+        Self {
+            program: fs::canonicalize(program).expect("the program is built"),
+            folder,
+            process: None,
+            environment: Vec::new(),
+        }
     }
 
     pub fn with(program: impl AsRef<Path>, manifests: &str) -> Self {
@@ -51,7 +58,11 @@ impl Dev {
     /// `keyfold`, in the folder and with its socket.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.program);
-        command.args(arguments).current_dir(self.folder.path()).env("KEYFOLD_SOCKET", self.socket());
+        command
+            .args(arguments)
+            .current_dir(self.folder.path())
+            .env("KEYFOLD_SOCKET", self.socket())
+            .envs(self.environment.clone());
         command
     }
 
@@ -129,6 +140,21 @@ impl Dev {
     pub fn metric(&self, series: &str) -> f64 {
         let text = String::from_utf8(self.get("/metrics").bytes()).expect("metrics are text");
         text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
+    }
+
+    /// A key's status as it was last written.
+    pub fn status(&self, key: &str) -> Value {
+        let files = fs::read_dir(self.path("data/keys")).expect("a folder of keys").flatten();
+        let mut objects = files.filter_map(|file| serde_json::from_slice::<Value>(&fs::read(file.path()).ok()?).ok());
+        objects
+            .find(|object| object["metadata"]["name"] == key)
+            .map(|mut object| object["status"].take())
+            .unwrap_or_default()
+    }
+
+    pub fn headers(&self) -> Vec<Value> {
+        let secrets = self.records().into_iter().filter_map(|path| serde_json::from_slice(&fs::read(path).ok()?).ok());
+        secrets.map(|secret| crate::header_of(&secret)).collect()
     }
 
     /// The files of the records, in order of name.

@@ -10,7 +10,7 @@ use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 pub use dev::Dev;
-pub use socket::{Answer, base64, curl_arguments};
+pub use socket::{Answer, base64, curl_arguments, from_base64};
 
 /// Generous, because it bounds a wait for something that must happen and measures nothing.
 const PATIENCE: Duration = Duration::from_secs(150);
@@ -98,6 +98,20 @@ pub fn python(script: &str) -> Command {
     let mut command = Command::new(project_file("target/venv/bin/python"));
     command.arg(project_file(script));
     command
+}
+
+/// The first shell block after a heading of the manual, so that a test runs what a reader would.
+pub fn documented_commands(page: &str, heading: &str) -> String {
+    let text = std::fs::read_to_string(project_file(page)).expect("the page exists");
+    let block = text
+        .split_once(&format!("\n{heading}\n"))
+        .and_then(|(_, rest)| rest.split_once("```sh\n")?.1.split_once("```"));
+    block.unwrap_or_else(|| panic!("{page} has no commands under {heading}")).0.to_owned()
+}
+
+/// The header of a record's Secret.
+pub fn header_of(secret: &serde_json::Value) -> serde_json::Value {
+    serde_json::from_slice(&from_base64(&secret["data"]["header"])).expect("a header is JSON")
 }
 
 /// A manifest in YAML's flow style, which keeps a test's setup on one line.

@@ -10,6 +10,11 @@ pub fn base64(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
 
+#[track_caller]
+pub fn from_base64(text: &Value) -> Vec<u8> {
+    STANDARD.decode(text.as_str().expect("a string")).expect("base64")
+}
+
 /// A POST takes its body from standard input. [`Answer::from`] reads what this prints.
 pub fn curl_arguments(socket: &str, method: &str, path: &str) -> Vec<String> {
     let url = format!("http://localhost{path}");

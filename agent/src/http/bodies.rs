@@ -75,7 +75,7 @@ pub fn parse(operation: JsonOperation, key: Option<KeyRef>, json: &[u8]) -> Resu
 }
 
 /// An empty body is an empty object.
-fn from_json<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, KmsError> {
+pub fn from_json<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, KmsError> {
     let json = match json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json).trim_ascii_end() {
         [] => b"{}",
         json if json.trim_ascii_start().starts_with(b"{") => json,
@@ -94,7 +94,7 @@ fn from_json<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, KmsError> {
 }
 
 /// Takes either alphabet, with or without padding, wrapped in lines or not.
-fn from_base64(field: &str, text: &str) -> Result<Vec<u8>, KmsError> {
+pub fn from_base64(field: &str, text: &str) -> Result<Vec<u8>, KmsError> {
     STANDARD_PAD_INDIFFERENT.decode(text).or_else(|_| {
         let standard = text.bytes().filter(|byte| !matches!(byte, b'\r' | b'\n')).map(|byte| match byte {
             b'-' => b'+',

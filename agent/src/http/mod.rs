@@ -1,6 +1,7 @@
 //! The HTTP and JSON front end.
 
 mod bodies;
+mod management;
 mod route;
 
 use std::sync::Arc;
@@ -53,6 +54,13 @@ pub async fn handle(agent: Arc<Agent>, request: http::Request<Incoming>) -> Resp
         Route::Describe => {
             let key = target.refuse_query().and_then(|()| target.required_key());
             agent.describe(call, key).await.map(|key| json(&key))
+        }
+        Route::Manage(verb) => {
+            let action = read_json(body).await.and_then(|json| {
+                target.refuse_query()?;
+                management::parse(verb, &target, &json)
+            });
+            agent.manage(call, action).await.and_then(management::answer_body).map(|answer| json(&answer))
         }
         Route::List => agent.list(call, target.page()).await.map(|page| json(&page)),
     };

@@ -19,21 +19,46 @@ pub enum JsonOperation {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Management {
+    Create,
+    Rotate,
+    Enable,
+    Disable,
+    ScheduleDeletion,
+    CancelDeletion,
+    CreateGrant,
+    RevokeGrant,
+    ImportParameters,
+    Import,
+    DeleteImported,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Route {
     Json(JsonOperation),
+    Manage(Management),
     Seal,
     Open,
     Describe,
     List,
 }
 
-const VERBS: [(&str, Route); 6] = [
+/// What may follow `POST /keys/KEY/`.
+const VERBS: [(&str, Route); 14] = [
     ("encrypt", Route::Json(JsonOperation::Encrypt)),
     ("decrypt", Route::Json(JsonOperation::Decrypt)),
     ("generate-data-key", Route::Json(JsonOperation::GenerateDataKey)),
     ("re-encrypt", Route::Json(JsonOperation::ReEncrypt)),
     ("seal", Route::Seal),
     ("open", Route::Open),
+    ("rotate", Route::Manage(Management::Rotate)),
+    ("enable", Route::Manage(Management::Enable)),
+    ("disable", Route::Manage(Management::Disable)),
+    ("schedule-deletion", Route::Manage(Management::ScheduleDeletion)),
+    ("cancel-deletion", Route::Manage(Management::CancelDeletion)),
+    ("grants", Route::Manage(Management::CreateGrant)),
+    ("import-parameters", Route::Manage(Management::ImportParameters)),
+    ("import", Route::Manage(Management::Import)),
 ];
 
 impl Route {
@@ -43,36 +68,40 @@ impl Route {
             Self::Json(JsonOperation::Decrypt) => "Decrypt",
             Self::Json(JsonOperation::GenerateDataKey) => "GenerateDataKey",
             Self::Json(JsonOperation::ReEncrypt) => "ReEncrypt",
+            Self::Manage(verb) => super::management::action(verb, String::new()).name(),
             Self::Seal => "Seal",
             Self::Open => "Open",
             Self::Describe => "DescribeKey",
             Self::List => "ListKeys",
         }
     }
-
-    fn method(self) -> Method {
-        if matches!(self, Self::Describe | Self::List) { Method::GET } else { Method::POST }
-    }
 }
 
 pub struct Target<'a> {
     pub route: Route,
     key: Option<&'a str>,
+    path: &'a str,
     query: &'a str,
 }
 
 impl<'a> Target<'a> {
     /// The error comes with its HTTP status.
     pub fn of(method: &Method, uri: &'a Uri) -> Result<Self, (u16, KmsError)> {
-        let refuse = |status, problem: String| Err((status, ErrorCode::UnknownOperation.because(problem)));
-        match find_route(method, uri.path()) {
-            Some((route, key)) if route.method() == method => Ok(Self { route, key, query: uri.query().unwrap_or("") }),
-            Some((route, _)) => refuse(405, format!("{} needs {}", quoted(uri.path()), route.method())),
-            None => {
-                let verbs = VERBS.map(|(verb, _)| verb).join(", ");
-                refuse(404, format!("no route {}; POST /keys/KEY/ takes {verbs}", quoted(uri.path())))
-            }
+        let path = uri.path();
+        if let Some((route, key)) = find_route(method, path) {
+            return Ok(Self { route, key, path, query: uri.query().unwrap_or("") });
         }
+        let (status, problem) = if find_route(&Method::POST, path).is_some() {
+            (405, format!("{} needs POST", quoted(path)))
+        } else {
+            let verbs = VERBS.map(|(verb, _)| verb).join(", ");
+            (404, format!("no route {method} {}; POST /keys/KEY/ takes {verbs}", quoted(path)))
+        };
+        Err((status, ErrorCode::UnknownOperation.because(problem)))
+    }
+
+    pub fn last_segment(&self) -> Result<String, KmsError> {
+        Ok(decoded(self.path.rsplit('/').next().unwrap_or_default())?.into_owned())
     }
 
     pub fn key(&self) -> Result<Option<KeyRef>, KmsError> {
@@ -126,20 +155,26 @@ impl<'a> Target<'a> {
 
 /// Aliases and ARNs have slashes, so the verb is the last segment and the key is all before it.
 fn find_route<'a>(method: &Method, path: &'a str) -> Option<(Route, Option<&'a str>)> {
-    let rest = match path {
-        "/keys" | "/keys/" => return Some((Route::List, None)),
-        "/decrypt" => return Some((Route::Json(JsonOperation::Decrypt), None)),
-        "/open" => return Some((Route::Open, None)),
+    let rest = match (method.as_str(), path) {
+        ("GET", "/keys" | "/keys/") => return Some((Route::List, None)),
+        ("POST", "/keys" | "/keys/") => return Some((Route::Manage(Management::Create), None)),
+        ("POST", "/decrypt") => return Some((Route::Json(JsonOperation::Decrypt), None)),
+        ("POST", "/open") => return Some((Route::Open, None)),
         _ => path.strip_prefix("/keys/")?,
     };
-    let with_verb = rest
-        .rsplit_once('/')
-        .and_then(|(key, verb)| VERBS.iter().find(|(known, _)| *known == verb).map(|&(_, route)| (route, Some(key))));
-    match *method {
+    let (front, last) = rest.rsplit_once('/').unwrap_or(("", rest));
+    let verb = VERBS.iter().find(|(verb, _)| *verb == last && !front.is_empty()).map(|&(_, route)| route);
+    let (route, key) = match (method.as_str(), front.strip_suffix("/grants")) {
+        ("POST", _) => (verb?, front),
         // An alias may end in a verb.
-        Method::GET if with_verb.is_none() || rest.contains("alias/") => Some((Route::Describe, Some(rest))),
-        _ => with_verb,
-    }
+        ("GET", _) if verb.is_none() || rest.contains("alias/") => (Route::Describe, rest),
+        ("DELETE", Some(key)) => (Route::Manage(Management::RevokeGrant), key),
+        ("DELETE", None) if verb == Some(Route::Manage(Management::Import)) => {
+            (Route::Manage(Management::DeleteImported), front)
+        }
+        _ => return None,
+    };
+    Some((route, Some(key)))
 }
 
 /// Strict, because two different contexts must never decode to the same text.

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use keyfold_core::lease::Lease;
-use keyfold_core::{KeyName, KeyRef, Terms};
+use keyfold_core::{KeyName, KeyRef, Terms, VersionId};
 use prometheus::IntGauge;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -17,16 +17,29 @@ pub struct HeldLease {
     lease: Lease,
     pub ends_at: Instant,
     used: AtomicBool,
+    /// A bit for each of the terms' versions.
+    used_versions: AtomicU64,
 }
 
 impl HeldLease {
     /// The lifetime counts from the request, so that a slow answer does not lengthen it.
     pub fn new(lease: Lease, asked_at: Instant) -> Self {
-        Self { ends_at: asked_at + lease.lifetime, lease, used: AtomicBool::new(false) }
+        Self {
+            ends_at: asked_at + lease.lifetime,
+            lease,
+            used: AtomicBool::new(false),
+            used_versions: AtomicU64::new(0),
+        }
     }
 
     pub fn mark_used(&self) {
         self.used.store(true, Ordering::Relaxed);
+    }
+
+    /// True the first time that this lease serves the version.
+    pub fn is_first_use_of(&self, id: VersionId) -> bool {
+        let bit = 1 << (self.terms.versions.iter().position(|version| version.id == id).unwrap_or(0) % 64);
+        self.used_versions.fetch_or(bit, Ordering::Relaxed) & bit == 0
     }
 
     pub fn was_used(&self) -> bool {

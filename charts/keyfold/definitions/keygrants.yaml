@@ -99,6 +99,15 @@ spec:
                   - ReEncryptFrom
                   - ReEncryptTo
                   - DescribeKey
+                  - RotateKeyOnDemand
+                  - EnableKey
+                  - DisableKey
+                  - ScheduleKeyDeletion
+                  - CancelKeyDeletion
+                  - CreateGrant
+                  - RevokeGrant
+                  - ImportKeyMaterial
+                  - DeleteImportedKeyMaterial
                   type: string
                 maxItems: 64
                 minItems: 1

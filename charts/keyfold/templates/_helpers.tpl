@@ -43,27 +43,29 @@ securityContext:
   capabilities: {drop: [ALL]}
 {{- end }}
 
+{{/* Empty unless the release has a SoftHSM2 token of its own. */}}
+{{- define "keyfold.softhsm" -}}
+{{ if or (not .Values.hsms) .Values.softhsm.keepWithHsms }}true{{ end }}
+{{- end }}
+
+{{- define "keyfold.replicas" -}}
+{{- if kindIs "invalid" .Values.operator.replicas }}{{ ternary 3 1 (empty (include "keyfold.softhsm" .)) }}
+{{- else }}{{ .Values.operator.replicas }}{{ end }}
+{{- end }}
+
 {{- define "keyfold.config" -}}
-{{- with .Values.hsm }}
-{{- if .module }}
-{{- if eq (empty .tokenLabel) (empty .tokenSerial) }}{{ fail "with hsm.module, set either hsm.tokenLabel or hsm.tokenSerial" }}{{ end }}
-hsm:
-  module: {{ quote .module }}
-  {{- if .tokenLabel }}
-  tokenLabel: {{ quote .tokenLabel }}
-  {{- else }}
-  tokenSerial: {{ quote .tokenSerial }}
-  {{- end }}
-  pinFile: /etc/keyfold-pin/pin
-  sessions: {{ .sessions }}
-  timeout: {{ .timeout }}
-  {{- with .keyWrapMechanism }}
-  keyWrapMechanism: {{ int64 . }}
-  {{- end }}
-{{- else if or .tokenLabel .tokenSerial .pinSecret }}
-{{- fail "hsm.module is empty, so the rest of hsm would be ignored and the root would be in SoftHSM2" }}
+{{- $hsms := list }}
+{{- range $index, $hsm := .Values.hsms }}
+{{- $entry := omit $hsm "pinSecret" }}
+{{- if $hsm.pinSecret }}{{ $_ := set $entry "pinFile" (printf "/etc/keyfold-pin/%d/pin" $index) }}{{ end }}
+{{- $hsms = append $hsms $entry }}
 {{- end }}
-{{- end }}
+hsms: {{ toJson $hsms }}
+softhsm: {{ not (empty (include "keyfold.softhsm" .)) }}
+environments: {{ toJson .Values.environments }}
+retiredPartitions: {{ toJson .Values.retiredPartitions }}
+rootRotation: {{ toJson .Values.rootRotation }}
+adoptOnly: {{ .Values.adoptOnly }}
 keyNamespace: {{ quote .Values.keyNamespace }}
 arn: {{ toJson .Values.arn }}
 leaseTime: {{ .Values.leaseTime }}

@@ -1,6 +1,7 @@
-{{- $soft := not .Values.hsm.module }}
-{{- if and $soft (gt (int .Values.operator.replicas) 1) }}
-{{- fail "more than one replica needs a shared HSM: set hsm.module" }}
+{{- $soft := not (empty (include "keyfold.softhsm" .)) }}
+{{- $replicas := int (include "keyfold.replicas" .) }}
+{{- if and $soft (gt $replicas 1) }}
+{{- fail "more than one replica needs a shared HSM in hsms, and no SoftHSM2 token" }}
 {{- end }}
 apiVersion: v1
 kind: ConfigMap
@@ -49,7 +50,7 @@ metadata:
   namespace: {{ quote .Release.Namespace }}
   labels: {{- include "keyfold.labels" . | nindent 4 }}
 spec:
-  replicas: {{ .Values.operator.replicas }}
+  replicas: {{ $replicas }}
   strategy:
     type: RollingUpdate
     # The token's volume attaches to one node at a time, so with SoftHSM2 the old pod goes first.
@@ -65,6 +66,15 @@ spec:
     spec:
       serviceAccountName: keyfold
       {{- include "keyfold.podSettings" . | nindent 6 }}
+      topologySpreadConstraints:
+        {{- range list "topology.kubernetes.io/zone" "kubernetes.io/hostname" }}
+        - topologyKey: {{ . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          matchLabelKeys: [pod-template-hash]
+          labelSelector:
+            matchLabels: {{- include "keyfold.selector" $ | nindent 14 }}
+        {{- end }}
       initContainers: {{ toJson .Values.operator.initContainers }}
       containers:
         - name: operator
@@ -90,15 +100,31 @@ spec:
             - {name: config, mountPath: /etc/keyfold, readOnly: true}
             {{- if $soft }}
             - {name: token, mountPath: /var/lib/keyfold}
-            {{- else }}
-            - {name: pin, mountPath: /etc/keyfold-pin, readOnly: true}
             {{- end }}
+            {{- range $index, $hsm := .Values.hsms }}{{ if $hsm.pinSecret }}
+            - {name: pin-{{ $index }}, mountPath: /etc/keyfold-pin/{{ $index }}, readOnly: true}
+            {{- end }}{{ end }}
             {{- with .Values.operator.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
       volumes:
         - {name: config, configMap: {name: keyfold}}
         {{- if $soft }}
         - {name: token, persistentVolumeClaim: {claimName: keyfold-softhsm}}
-        {{- else }}
-        - {name: pin, secret: {secretName: {{ required "with hsm.module, set hsm.pinSecret" .Values.hsm.pinSecret | quote }}}}
         {{- end }}
+        {{- range $index, $hsm := .Values.hsms }}{{ if $hsm.pinSecret }}
+        - {name: pin-{{ $index }}, secret: {secretName: {{ quote $hsm.pinSecret }}}}
+        {{- end }}{{ end }}
         {{- with .Values.operator.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
+{{- if gt $replicas 1 }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: keyfold
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{- include "keyfold.selector" . | nindent 6 }}
+{{- end }}

@@ -17,15 +17,20 @@ metadata:
   labels: {{- include "keyfold.labels" . | nindent 4 }}
 rules:
   - apiGroups: [kms.keyfold.dev]
-    resources: [kmskeys, keygrants, rotationpolicies]
-    verbs: [list, watch]
+    resources: [kmskeys, keygrants, rotationpolicies, rootrotations]
+    verbs: [get, list, watch]
+  # For the socket's management routes, each of which is first checked against the caller's own RBAC.
+  - {apiGroups: [kms.keyfold.dev], resources: [kmskeys], verbs: [create, patch]}
+  - {apiGroups: [kms.keyfold.dev], resources: [keygrants], verbs: [create, delete]}
+  - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   - apiGroups: [kms.keyfold.dev]
-    resources: [kmskeys/status, keygrants/status, rotationpolicies/status]
+    resources: [kmskeys/status, keygrants/status, rotationpolicies/status, rootrotations/status]
     verbs: [update]
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]
-    resources: [mutatingwebhookconfigurations]
+    resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
     resourceNames: [keyfold]
     verbs: [get, patch]
 ---
@@ -53,7 +58,7 @@ metadata:
   namespace: {{ quote .Values.keyNamespace }}
   labels: {{- include "keyfold.labels" . | nindent 4 }}
 rules:
-  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, update, delete]}
 {{- range list .Release.Namespace .Values.keyNamespace }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -89,3 +94,13 @@ rules:
   - apiGroups: [kms.keyfold.dev]
     resources: [kmskeys, keygrants, rotationpolicies]
     verbs: [get, list, watch]
+---
+# Bound to nobody until you bind it.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keyfold-root-custodian
+  labels: {{- include "keyfold.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [kms.keyfold.dev], resources: [rootrotations], verbs: [get, list, watch, create, delete]}
+  - {apiGroups: [kms.keyfold.dev], resources: [roots], verbs: [rotate]}

@@ -55,9 +55,12 @@ fn a_key_answers_to_each_of_its_names() {
 }
 
 #[test]
-fn the_list_is_paged_and_shows_granted_keys_only() {
+fn the_list_is_paged_and_shows_only_keys_that_the_caller_may_see() {
     let granted = ["a", "c", "d"].map(|name| manifest("KmsKey", name, "") + &grant(name, "operations: [DescribeKey]"));
-    let dev = Dev::with(KEYFOLD, &(granted.concat() + &manifest("KmsKey", "b", "")));
+    let dev = Dev::with(
+        KEYFOLD,
+        &(granted.concat() + &manifest("KmsKey", "b", "").replace("{name:", "{namespace: other, name:")),
+    );
     let page = |query: &str| {
         let page = dev.get(&format!("/keys{query}")).ok();
         json!([

@@ -22,3 +22,18 @@ fn a_data_folder_a_ciphertext_and_an_envelope_of_format_1_open() {
     assert_eq!(dev.encrypt("plain", "x").ok()["version"], 2);
     assert_eq!(dev.records().len(), 3);
 }
+
+#[test]
+fn a_backup_with_imported_and_hsm_keys_under_a_rotated_root_opens() {
+    let mut dev = Dev::new(KEYFOLD);
+    run(Command::new("cp").arg("-R").arg(project_file("cli/tests/frozen/backup-1/.")).arg(dev.path("")), b"").text();
+    dev.start(&["--backup", "backup.json"]);
+    for key in ["inside", "imported"] {
+        let ciphertext = base64(fs::read(dev.path(&format!("{key}.ciphertext"))).unwrap());
+        assert_eq!(
+            dev.post("/decrypt", json!({"ciphertext": ciphertext, "context": {"a": "b"}})).ok()["plaintext"],
+            base64("frozen")
+        );
+    }
+    assert_eq!(dev.records().len(), 3);
+}

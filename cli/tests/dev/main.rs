@@ -4,10 +4,16 @@ mod access;
 mod api;
 mod command;
 mod frozen;
+mod hsm_faults;
+mod import;
+mod management;
 mod manifests;
 mod records;
+mod recovery;
+mod roots;
 mod story;
 mod streams;
+mod tokens;
 
 const KEYFOLD: &str = env!("CARGO_BIN_EXE_keyfold");
 

@@ -13,7 +13,7 @@ fn each_mistake_is_named_and_stops_nothing_else() {
         (manifest("KmsKey", "b", "minDecryptVersion: 99999999999"), "spec.minDecryptVersion: invalid value"),
         (manifest("KmsKey", "c", "descripton: x"), "unknown field `descripton`"),
         (manifest("KmsKey", "Upper", ""), "metadata.name: give a lower-case DNS name"),
-        (manifest("KMSKey", "d", ""), "is not one of [KmsKey, KeyGrant, RotationPolicy]"),
+        (manifest("KMSKey", "d", ""), "is not one of [KmsKey, KeyGrant, RotationPolicy, RootRotation]"),
         (manifest("KmsKey", "e", "").replace("/v1", "/v2"), "Keyfold's is kms.keyfold.dev/v1"),
         (manifest("KeyGrant", "f", "key: orders, operations: [Encrypt]"), "missing field `grantee`"),
         (

@@ -2,9 +2,7 @@
 
 use std::fs;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use keyfold_testkit::{Dev, assert_contains, base64, becomes, granted_key};
+use keyfold_testkit::{Dev, assert_contains, base64, becomes, from_base64, granted_key};
 use serde_json::Value;
 
 use crate::KEYFOLD;
@@ -19,12 +17,7 @@ fn rotate(dev: &Dev, version: u32) -> Value {
 fn a_missing_record_is_named_is_not_replaced_and_works_again_when_it_is_back() {
     let mut dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
     let (first, second) = (dev.encrypt("orders", "x").ok(), rotate(&dev, 2));
-    becomes(true, || {
-        fs::read_dir(dev.path("data/keys"))
-            .unwrap()
-            .flatten()
-            .any(|file| fs::read_to_string(file.path()).unwrap_or_default().contains("version 2 encrypts"))
-    });
+    becomes(2, || dev.status("orders")["currentVersion"].take());
     dev.stop();
     let record = dev.records().pop().unwrap();
     fs::rename(&record, dev.path("aside")).unwrap();
@@ -50,7 +43,7 @@ fn a_record_edited_to_name_another_key_is_refused_and_harms_only_its_own() {
     becomes("ok", || dev.encrypt("thief", "x").code());
 
     let mut secret: Value = serde_json::from_slice(&fs::read(&record).unwrap()).unwrap();
-    let header = String::from_utf8(STANDARD.decode(secret["data"]["header"].as_str().unwrap()).unwrap()).unwrap();
+    let header = String::from_utf8(from_base64(&secret["data"]["header"])).unwrap();
     secret["data"]["header"] = base64(header.replace("orders", "thief")).into();
     fs::write(&record, secret.to_string()).unwrap();
     dev.await_log("does not match its seal");

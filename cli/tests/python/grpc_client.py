@@ -1,4 +1,4 @@
-"""Calls every RPC with stubs made from kms.proto, and prints a ciphertext. Usage: grpc_client.py SOCKET CIPHERTEXT"""
+"""Calls the agent with stubs made from kms.proto, and prints a ciphertext. Usage: grpc_client.py SOCKET CIPHERTEXT"""
 
 import base64
 import sys
@@ -32,7 +32,11 @@ assert len(data_key.plaintext) == 32
 
 described = client.DescribeKey(kms.DescribeKeyRequest(key="orders"))
 assert (described.key_id, described.state) == (data_key.key_id, "ENABLED")
-assert list(client.ListKeys(kms.ListKeysRequest()).keys) == [described]
+assert list(client.ListKeys(kms.ListKeysRequest(limit=1)).keys) == [described]
+
+made = client.CreateKey(kms.CreateKeyRequest(name="made", spec_json='{"description": "by gRPC"}'))
+assert client.RotateKey(kms.KeyRequest(key=made.arn)).current_version == 2
+assert client.ScheduleKeyDeletion(kms.ScheduleKeyDeletionRequest(key="made")).state == "PENDING_DELETION"
 
 file = bytes(range(256)) * 20_000
 envelope = stream(client.Seal, file, "orders")

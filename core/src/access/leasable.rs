@@ -5,13 +5,15 @@ use std::collections::BTreeSet;
 use jiff::Timestamp;
 
 use super::{ContextLimit, Effect, Operation, Rule, Terms};
-use crate::metadata::{Caching, KeyState};
+use crate::metadata::{Caching, KeyState, Origin};
 
 /// Why a caller's operations run in the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RemoteReason {
     #[error("the key has caching: Never")]
     CachingNever,
+    #[error("the key's material never leaves the HSM")]
+    InHsm,
     #[error("the key is not enabled")]
     NotEnabled,
     #[error("a Deny in the key's policy applies to this caller")]
@@ -32,6 +34,8 @@ impl Terms {
     pub fn leased_for(&self, rule: &Rule, now: Timestamp) -> Result<Vec<String>, RemoteReason> {
         let uses_material = |rule: &Rule| rule.is_live(now) && rule.operations.iter().any(|op| op.uses_material());
         match self.caching {
+            _ if self.crosses_environments() => return Err(RemoteReason::Denied),
+            _ if self.origin == Origin::Hsm => return Err(RemoteReason::InHsm),
             Caching::Never => return Err(RemoteReason::CachingNever),
             _ if self.state != KeyState::Enabled => return Err(RemoteReason::NotEnabled),
             _ if !uses_material(rule) => return Err(RemoteReason::OneWay),

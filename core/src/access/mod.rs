@@ -10,7 +10,7 @@ pub use self::rule::{ContextLimit, Effect, Operation, Rule};
 use crate::context::Context;
 use crate::error::{ErrorCode, KmsError, quoted};
 use crate::ids::{KeyId, VersionId};
-use crate::metadata::{Caching, KeyState};
+use crate::metadata::{Caching, KeyState, Origin};
 use crate::names::{KeyName, Principal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,6 +25,10 @@ pub struct VersionRef {
 pub struct Terms {
     pub key: KeyName,
     pub caller: Principal,
+    /// The key's environment.
+    pub environment: String,
+    pub caller_environment: String,
+    pub origin: Origin,
     pub aliases: Vec<String>,
     pub state: KeyState,
     pub caching: Caching,
@@ -41,25 +45,43 @@ impl Terms {
     /// Checks the caller's rights, then the key's state, so that only those with rights learn the state.
     pub fn authorize(&self, operation: Operation, context: &Context, now: Timestamp) -> Result<&Rule, KmsError> {
         let rule = self.decide(operation, context, now)?;
-        match self.state {
-            KeyState::Enabled => Ok(rule),
-            KeyState::Disabled => Err(ErrorCode::Disabled
-                .because(format!("key {} is disabled; its owner can set spec.enabled to true", self.key))),
-        }
+        let (code, state) = match self.state {
+            KeyState::Enabled => return Ok(rule),
+            KeyState::Disabled => (ErrorCode::Disabled, "is disabled; its owner can set spec.enabled to true"),
+            KeyState::PendingDeletion => (
+                ErrorCode::InvalidState,
+                "is pending deletion; its owner can cancel that by removing spec.scheduledDeletion",
+            ),
+            KeyState::PendingImport => (ErrorCode::InvalidState, "has no material; its owner must import it"),
+            KeyState::Destroyed => (ErrorCode::InvalidState, "is destroyed"),
+        };
+        Err(code.because(format!("key {} {state}", self.key)))
     }
 
     /// The rule that allows the operation. Deny beats every Allow, and with no rule nothing is allowed.
     pub fn decide(&self, operation: Operation, context: &Context, now: Timestamp) -> Result<&Rule, KmsError> {
-        let applies = |rule: &&Rule| rule.is_live(now) && rule.covers(operation, context);
-        let reason = if let Some(deny) = self.rules_with(Effect::Deny).find(applies) {
-            format!("{} denies it", deny.source)
-        } else if let Some(allow) = self.rules_with(Effect::Allow).find(applies) {
-            return Ok(allow);
-        } else {
-            self.nearest_miss(operation, now)
-        };
-        let message = format!("{} may not {operation} with key {}: {reason}", self.caller, self.key);
-        Err(ErrorCode::AccessDenied.because(message))
+        self.forbid(operation, context, now)?;
+        let allow = self.rules_with(Effect::Allow).find(|rule| rule.is_live(now) && rule.covers(operation, context));
+        allow.ok_or_else(|| self.denial(operation, &self.nearest_miss(operation, now)))
+    }
+
+    /// The denials that hold whatever a grant, an Allow or Kubernetes RBAC says.
+    pub fn forbid(&self, operation: Operation, context: &Context, now: Timestamp) -> Result<(), KmsError> {
+        if self.crosses_environments() {
+            let reason = format!(
+                "the key is in environment {}, and the caller in {}",
+                self.environment, self.caller_environment
+            );
+            return Err(self.denial(operation, &reason));
+        }
+        match self.rules_with(Effect::Deny).find(|rule| rule.is_live(now) && rule.covers(operation, context)) {
+            Some(deny) => Err(self.denial(operation, &format!("{} denies it", deny.source))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn crosses_environments(&self) -> bool {
+        self.environment != self.caller_environment
     }
 
     /// Whether no grant or Allow names the caller. A stranger is told nothing about the key.
@@ -88,6 +110,10 @@ impl Terms {
 
     fn rules_with(&self, effect: Effect) -> impl Iterator<Item = &Rule> {
         self.rules.iter().filter(move |rule| rule.effect == effect)
+    }
+
+    fn denial(&self, operation: Operation, reason: &str) -> KmsError {
+        ErrorCode::AccessDenied.because(format!("{} may not {operation} with key {}: {reason}", self.caller, self.key))
     }
 
     fn nearest_miss(&self, operation: Operation, now: Timestamp) -> String {

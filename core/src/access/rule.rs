@@ -16,11 +16,25 @@ pub enum Operation {
     ReEncryptFrom,
     ReEncryptTo,
     DescribeKey,
+    // Kubernetes RBAC allows these. A key's policy can only deny them.
+    RotateKeyOnDemand,
+    EnableKey,
+    DisableKey,
+    ScheduleKeyDeletion,
+    CancelKeyDeletion,
+    CreateGrant,
+    RevokeGrant,
+    ImportKeyMaterial,
+    DeleteImportedKeyMaterial,
 }
 
 impl Operation {
     pub fn uses_material(self) -> bool {
-        !matches!(self, Self::DescribeKey)
+        matches!(self, Self::Encrypt | Self::Decrypt | Self::GenerateDataKey | Self::ReEncryptFrom | Self::ReEncryptTo)
+    }
+
+    pub fn is_grantable(self) -> bool {
+        self.uses_material() || self == Self::DescribeKey
     }
 }
 

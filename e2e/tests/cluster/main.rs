@@ -1,8 +1,11 @@
 //! Keyfold on a real cluster, through `helm install` and real pods.
 
 mod archive;
+mod availability;
 mod injection;
+mod lifecycle;
 mod operator;
+mod recovery;
 mod resources;
 mod secrecy;
 mod story;

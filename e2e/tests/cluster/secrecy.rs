@@ -2,21 +2,15 @@
 
 use std::process::Command;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use keyfold_e2e::{KEY_NAMESPACE, Namespace, Pod, RELEASE_NAMESPACE, get, items, kubectl, shared_installation};
 use keyfold_testkit::leaks::{find, open_token, unseal};
-use keyfold_testkit::{base64, becomes, granted_key, run};
+use keyfold_testkit::{base64, becomes, from_base64, granted_key, run};
 use serde_json::{Value, json};
-
-fn decoded(text: &Value) -> Vec<u8> {
-    STANDARD.decode(text.as_str().unwrap()).unwrap()
-}
 
 /// The places that hold one of `secrets`.
 fn leaks(shop: &Namespace, secrets: &[Vec<u8>]) -> Vec<&'static str> {
     let entries = |secret: &Value| {
-        secret["data"].as_object().into_iter().flatten().flat_map(|(_, entry)| decoded(entry)).collect::<Vec<u8>>()
+        secret["data"].as_object().into_iter().flatten().flat_map(|(_, entry)| from_base64(entry)).collect::<Vec<u8>>()
     };
     let places = [
         (
@@ -41,7 +35,7 @@ fn no_secret_log_or_event_holds_key_bytes_until_they_are_planted() {
     let mut secrets = Vec::new();
     for key in ["leased", "remote"] {
         let data_key = shop.call("app", "POST", &format!("/keys/{key}/generate-data-key"), &json!({})).ok();
-        secrets.push(decoded(&data_key["plaintext"]));
+        secrets.push(from_base64(&data_key["plaintext"]));
     }
 
     let token = tempfile::tempdir().unwrap();
@@ -52,7 +46,7 @@ fn no_secret_log_or_event_holds_key_bytes_until_they_are_planted() {
     run(Command::new("tar").arg("-xC").arg(token.path()), &archive).text();
     let hsm = open_token(
         token.path(),
-        &decoded(&get(&format!("secret -n {KEY_NAMESPACE} keyfold-softhsm-pin"))["data"]["pin"]),
+        &from_base64(&get(&format!("secret -n {KEY_NAMESPACE} keyfold-softhsm-pin"))["data"]["pin"]),
     );
     let authority = get(&format!("secret -n {KEY_NAMESPACE} keyfold-ca"));
     for record in [shop.records("leased"), shop.records("remote"), vec![authority]].concat() {

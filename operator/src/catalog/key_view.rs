@@ -3,20 +3,23 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use keyfold_core::deletion::DeletionRequest;
 use keyfold_core::lease::MAX_LEASED_VERSIONS;
 use keyfold_core::lifecycle::Schedule;
-use keyfold_core::metadata::{KeyMetadata, KeyState};
+use keyfold_core::metadata::{KeyMetadata, KeyShape, KeyState, Origin};
 use keyfold_core::record::KeyVersion;
 use keyfold_core::{KeyName, Principal, Terms};
 
-use super::{KeyRecords, Namespace};
-use crate::resources::{KmsKeySpec, Resource};
+use super::{KeyRecords, Namespace, View};
+use crate::resources::{KmsKeySpec, Resource, VersionStatus};
 
 pub struct KeyView<'v> {
     pub name: KeyName,
     pub resource: &'v Arc<Resource<KmsKeySpec>>,
     pub records: &'v Arc<KeyRecords>,
+    pub namespace_environment: &'v str,
     pub(super) namespace: &'v Namespace,
+    pub(super) view: &'v View,
 }
 
 impl<'v> KeyView<'v> {
@@ -25,20 +28,67 @@ impl<'v> KeyView<'v> {
     }
 
     /// A key whose spec cannot be read is disabled: the spec may have been meant to deny something.
-    pub fn state(&self) -> KeyState {
+    pub fn state(&self, now: Timestamp) -> KeyState {
         match self.spec() {
+            _ if self.records.tombstone.is_some() => KeyState::Destroyed,
+            Some(spec) if spec.deletion_days().is_some() => KeyState::PendingDeletion,
+            _ if self.records.history.newest().is_some_and(|version| !version.has_material(now)) => {
+                KeyState::PendingImport
+            }
             Some(spec) if spec.enabled != Some(false) => KeyState::Enabled,
             _ => KeyState::Disabled,
         }
     }
 
-    /// A disabled key does not rotate by itself.
-    pub fn schedule(&self) -> Option<Schedule> {
-        self.namespace.schedule(&self.resource.meta).filter(|_| self.state() == KeyState::Enabled)
+    /// As sealed, once there is a version.
+    pub fn shape(&self) -> KeyShape {
+        let sealed = self.records.history.newest().map(|version| version.shape.clone());
+        sealed.or_else(|| Some(self.spec()?.shape())).unwrap_or_default()
     }
 
-    pub fn next_rotation(&self) -> Option<Timestamp> {
-        self.records.history.next_rotation(self.schedule()?)
+    /// As sealed, once there is a version.
+    pub fn environment(&self) -> &'v str {
+        self.records.environment().unwrap_or(self.namespace_environment)
+    }
+
+    pub fn deletion_request(&self) -> Option<DeletionRequest> {
+        Some(DeletionRequest {
+            window_days: self.spec()?.deletion_days()?,
+            newest_version: self.records.history.newest()?.version_id,
+            versions: self.records.by_version.len(),
+            uid: self.resource.meta.uid.clone(),
+            generation: self.resource.meta.generation,
+        })
+    }
+
+    pub fn deletion_at(&self) -> Option<Timestamp> {
+        let (countdown, _) = self.records.countdown.as_ref().filter(|_| self.records.tombstone.is_none())?;
+        (self.deletion_request()? == countdown.request).then(|| countdown.ends_at())
+    }
+
+    /// The versions that the status remembers, and that have no verified record though they should.
+    pub fn remembered_only(&self) -> impl Iterator<Item = &'v VersionStatus> {
+        self.resource.status.versions.iter().filter(|version| {
+            let is_given_up =
+                self.resource.meta.lost_versions.contains(&version.version) && self.records.history.newest().is_some();
+            let is_stored = version.id.parse().is_ok_and(|id| self.records.by_version.contains_key(&id));
+            !is_stored && !is_given_up && self.records.tombstone.is_none()
+        })
+    }
+
+    pub fn has_rotation_policy(&self) -> bool {
+        self.namespace.schedule(&self.resource.meta).is_some()
+    }
+
+    /// Only an enabled key whose material is ours to make rotates by itself.
+    pub fn schedule(&self, now: Timestamp) -> Option<Schedule> {
+        self.namespace
+            .schedule(&self.resource.meta)
+            .filter(|_| self.state(now) == KeyState::Enabled && self.shape().origin != Origin::External)
+    }
+
+    pub fn next_rotation(&self, now: Timestamp) -> Option<Timestamp> {
+        self.records.history.next_rotation(self.schedule(now)?)
     }
 
     /// Each alias that the key claims, with the key that has it.
@@ -70,19 +120,18 @@ impl<'v> KeyView<'v> {
         let statements =
             statements.filter_map(|(index, statement)| statement.rule_for(index, caller, &self.name.namespace));
         let history = &self.records.history;
-        let shape = history
-            .newest()
-            .map(|version| version.shape.clone())
-            .or_else(|| Some(self.spec()?.shape()))
-            .unwrap_or_default();
-        let leasable = history
-            .newest_first()
-            .filter(|version| version.version >= self.min_decrypt_version() && version.shape == shape);
+        let shape = self.shape();
+        let leasable = history.newest_first().filter(|version| {
+            version.version >= self.min_decrypt_version() && version.shape == shape && version.has_material(now)
+        });
         Terms {
             key: self.name.clone(),
             caller: caller.clone(),
+            environment: self.environment().to_owned(),
+            caller_environment: self.view.environment(&caller.namespace).to_owned(),
+            origin: shape.origin,
             aliases: self.aliases(),
-            state: self.state(),
+            state: self.state(now),
             caching: self.spec().and_then(|spec| spec.caching).unwrap_or_default(),
             rules: self.namespace.granted_rules(&self.name.name, caller).chain(statements).collect(),
             versions: leasable.take(MAX_LEASED_VERSIONS).map(KeyVersion::reference).collect(),
@@ -93,24 +142,29 @@ impl<'v> KeyView<'v> {
 
     /// A key has metadata from its first version on.
     pub fn metadata(&self, now: Timestamp) -> Option<KeyMetadata> {
-        let newest = self.records.history.newest()?;
+        let (key_id, arn, shape, created_at) = match (&self.records.tombstone, self.records.history.newest()) {
+            (Some((gone, _)), _) => (gone.key_id, &gone.arn, &gone.shape, gone.key_created_at),
+            (None, Some(newest)) => (newest.key_id, &newest.arn, &newest.shape, newest.key_created_at),
+            (None, None) => return None,
+        };
         Some(KeyMetadata {
             namespace: self.name.namespace.clone(),
             name: self.name.name.clone(),
-            key_id: newest.key_id,
-            arn: newest.arn.clone(),
+            key_id,
+            arn: arn.clone(),
             description: self.spec().and_then(|spec| spec.description.clone()).unwrap_or_default(),
-            key_spec: newest.shape.key_spec,
-            usage: newest.shape.usage,
-            origin: newest.shape.origin,
-            partition_by: newest.shape.partition_by.clone(),
+            key_spec: shape.key_spec,
+            usage: shape.usage,
+            origin: shape.origin,
+            partition_by: shape.partition_by.clone(),
             aliases: self.aliases(),
             tags: self.spec().map(|spec| spec.tags.clone()).unwrap_or_default(),
-            state: self.state(),
-            created_at: newest.key_created_at,
+            state: self.state(now),
+            created_at,
             current_version: self.current(now).map(|version| version.version),
             min_decrypt_version: self.min_decrypt_version(),
-            next_rotation_at: self.next_rotation(),
+            next_rotation_at: self.next_rotation(now),
+            deletion_at: self.deletion_at(),
         })
     }
 }

@@ -2,11 +2,14 @@
 
 mod key_view;
 mod namespace;
+mod record;
 mod record_index;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use keyfold_core::roots::DEFAULT_ENVIRONMENT;
 use keyfold_core::{KeyName, KeyRef, Principal};
 use keyfold_hsm::HsmError;
 use kube::api::DynamicObject;
@@ -15,9 +18,10 @@ use tokio::sync::{mpsc, watch};
 
 pub use self::key_view::KeyView;
 pub use self::namespace::Namespace;
-pub use self::record_index::{KeyRecords, Record, RecordIndex, Verdict};
+pub use self::record::{KeyRecords, Record, Verdict};
+pub use self::record_index::RecordIndex;
 use crate::records::StoredRecord;
-use crate::resources::{Kind, ObjectName};
+use crate::resources::{Kind, ObjectName, Resource, RootRotationSpec};
 
 #[derive(Default)]
 pub struct Catalog {
@@ -29,6 +33,8 @@ pub struct Catalog {
 #[derive(Default)]
 pub struct View {
     namespaces: BTreeMap<String, Namespace>,
+    /// Of the namespaces that have the label.
+    environments: BTreeMap<String, String>,
     pub records: RecordIndex,
 }
 
@@ -61,6 +67,17 @@ impl Catalog {
         self.set_object(name, None);
     }
 
+    pub fn set_environment(&self, namespace: &str, environment: Option<String>) {
+        self.change(|view| {
+            let before = match environment.clone() {
+                Some(environment) => view.environments.insert(namespace.to_owned(), environment),
+                None => view.environments.remove(namespace),
+            };
+            // Its service accounts may hold grants in any namespace.
+            if before == environment { Vec::new() } else { view.objects().cloned().collect() }
+        });
+    }
+
     pub fn put_record(&self, record: StoredRecord) {
         self.change_records(|records| records.put(record));
     }
@@ -88,7 +105,9 @@ impl Catalog {
     fn change_records(&self, change: impl FnOnce(&mut RecordIndex) -> Vec<KeyName>) {
         self.change(|view| {
             let keys = change(&mut view.records);
-            keys.iter().filter_map(|key| Some(view.namespace(&key.namespace)?.key_and_grants(key))).flatten().collect()
+            let of_keys =
+                keys.iter().filter_map(|key| Some(view.namespace(&key.namespace)?.key_and_grants(key))).flatten();
+            of_keys.chain(view.root_rotations().map(|rotation| rotation.meta.object.clone())).collect()
         });
     }
 
@@ -104,6 +123,18 @@ impl View {
         self.namespaces.get(name)
     }
 
+    pub fn environment(&self, namespace: &str) -> &str {
+        self.environments.get(namespace).map_or(DEFAULT_ENVIRONMENT, String::as_str)
+    }
+
+    pub fn labelled_namespaces(&self) -> impl Iterator<Item = &String> {
+        self.environments.keys()
+    }
+
+    pub fn root_rotations(&self) -> impl Iterator<Item = &Arc<Resource<RootRotationSpec>>> {
+        self.namespace("").into_iter().flat_map(|cluster| cluster.root_rotations.values())
+    }
+
     pub fn objects(&self) -> impl Iterator<Item = &ObjectName> {
         self.namespaces.values().flat_map(Namespace::objects)
     }
@@ -115,7 +146,9 @@ impl View {
             name: key.clone(),
             resource: namespace.keys.get(&key.name)?,
             records: self.records.of(key),
+            namespace_environment: self.environment(&key.namespace),
             namespace,
+            view: self,
         })
     }
 

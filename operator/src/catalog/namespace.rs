@@ -8,7 +8,9 @@ use keyfold_core::lifecycle::Schedule;
 use keyfold_core::{KeyName, Principal};
 use kube::api::DynamicObject;
 
-use crate::resources::{KeyGrantSpec, Kind, KmsKeySpec, Meta, ObjectName, Resource, RotationPolicySpec, Spec};
+use crate::resources::{
+    KeyGrantSpec, Kind, KmsKeySpec, Meta, ObjectName, Resource, RootRotationSpec, RotationPolicySpec, Spec,
+};
 
 type ByName<S> = BTreeMap<String, Arc<Resource<S>>>;
 
@@ -17,6 +19,8 @@ pub struct Namespace {
     pub keys: ByName<KmsKeySpec>,
     pub grants: ByName<KeyGrantSpec>,
     pub policies: ByName<RotationPolicySpec>,
+    /// Only where the namespace's name is empty.
+    pub root_rotations: ByName<RootRotationSpec>,
     /// Key, then grantee, then the grants' names.
     grants_on: HashMap<String, HashMap<Principal, BTreeSet<String>>>,
     alias_claimants: HashMap<String, BTreeSet<String>>,
@@ -27,7 +31,7 @@ impl Namespace {
         fn names<S: Spec>(objects: &ByName<S>) -> impl Iterator<Item = &ObjectName> {
             objects.values().map(|resource| &resource.meta.object)
         }
-        names(&self.keys).chain(names(&self.grants)).chain(names(&self.policies))
+        names(&self.keys).chain(names(&self.grants)).chain(names(&self.policies)).chain(names(&self.root_rotations))
     }
 
     pub fn granted_rules(&self, key: &str, caller: &Principal) -> impl Iterator<Item = Rule> {
@@ -61,6 +65,10 @@ impl Namespace {
             Kind::KmsKey => self.set_key(name, object),
             Kind::KeyGrant => self.set_grant(name, object),
             Kind::RotationPolicy => self.set_policy(name, object),
+            Kind::RootRotation => {
+                Change::apply(&mut self.root_rotations, name, object);
+                Vec::new()
+            }
         };
         affected.push(name.clone());
         affected

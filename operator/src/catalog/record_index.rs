@@ -1,64 +1,15 @@
-//! The records, by name and by the key that they belong to. A record counts only once the HSM has opened it.
+//! The records, by name, by key and by root.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, LazyLock, OnceLock};
 
-use keyfold_core::lifecycle::History;
-use keyfold_core::record::{Content, Header, KeyVersion};
-use keyfold_core::{KeyId, KeyName, VersionId};
+use keyfold_core::record::Content;
+use keyfold_core::roots::{RootChange, RootName};
+use keyfold_core::{KeyId, KeyName};
 use keyfold_hsm::HsmError;
 
+use super::{KeyRecords, Record, Verdict};
 use crate::records::StoredRecord;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Unchecked,
-    Verified,
-    /// The header cannot even be read.
-    Unreadable(String),
-    /// The HSM did not open it. It is asked again from time to time.
-    Unopened(HsmError),
-}
-
-#[derive(Clone)]
-pub struct Record {
-    pub stored: StoredRecord,
-    /// What the header claims.
-    pub version: Option<Arc<KeyVersion>>,
-    pub verdict: Verdict,
-}
-
-impl Record {
-    fn new(stored: StoredRecord) -> Self {
-        let (version, verdict) = match Header::parse(&stored.sealed.header).map(|header| header.content) {
-            Ok(Content::KeyVersion(version)) => (Some(Arc::new(version)), Verdict::Unchecked),
-            Ok(_) => (None, Verdict::Unchecked),
-            Err(problem) => (None, Verdict::Unreadable(problem)),
-        };
-        Self { stored, version, verdict }
-    }
-
-    /// The keys that this record bears on. An unverified header is not believed where the Secret names a key, so that
-    /// an edit cannot make trouble for a second key.
-    fn keys(&self) -> BTreeSet<KeyName> {
-        let believed = self.verdict == Verdict::Verified || self.stored.filed_key.is_none();
-        let claimed = self.version.as_ref().filter(|_| believed).map(|version| version.key());
-        claimed.into_iter().chain(self.stored.filed_key.clone()).collect()
-    }
-
-    fn verified_version(&self) -> Option<&Arc<KeyVersion>> {
-        self.version.as_ref().filter(|_| self.verdict == Verdict::Verified)
-    }
-}
-
-/// All that is stored for one key.
-#[derive(Default)]
-pub struct KeyRecords {
-    pub history: History,
-    pub by_version: HashMap<VersionId, Arc<Record>>,
-    /// Records that are not verified, or hold something else than their Secret says.
-    pub doubtful: Vec<Arc<Record>>,
-}
 
 #[derive(Default)]
 struct KeyEntry {
@@ -72,7 +23,10 @@ pub struct RecordIndex {
     by_name: BTreeMap<String, Arc<Record>>,
     by_key: HashMap<KeyName, KeyEntry>,
     by_key_id: HashMap<KeyId, KeyName>,
-    unchecked: BTreeSet<String>,
+    by_root: BTreeMap<RootName, BTreeSet<String>>,
+    root_changes: BTreeSet<String>,
+    /// A verified record serves until its replacement has been judged, so that a re-wrap interrupts nobody.
+    unchecked: BTreeMap<String, Arc<Record>>,
 }
 
 impl RecordIndex {
@@ -85,12 +39,12 @@ impl RecordIndex {
     }
 
     pub fn unchecked(&self) -> impl Iterator<Item = &Arc<Record>> {
-        self.unchecked.iter().map(|name| &self.by_name[name])
+        self.unchecked.values()
     }
 
     /// Whether every one of these has arrived and been before the HSM.
     pub fn has_checked(&self, names: &[String]) -> bool {
-        names.iter().all(|name| self.get(name).is_some_and(|record| record.verdict != Verdict::Unchecked))
+        names.iter().all(|name| self.by_name.contains_key(name) && !self.unchecked.contains_key(name))
     }
 
     pub fn key_with_id(&self, id: KeyId) -> Option<&KeyName> {
@@ -100,37 +54,53 @@ impl RecordIndex {
     pub fn of(&self, key: &KeyName) -> &Arc<KeyRecords> {
         static NONE: LazyLock<Arc<KeyRecords>> = LazyLock::new(Arc::default);
         let Some(entry) = self.by_key.get(key) else { return &NONE };
-        entry.summary.get_or_init(|| {
-            let (mut summary, mut versions) = (KeyRecords::default(), Vec::new());
-            for record in entry.names.iter().map(|name| &self.by_name[name]) {
-                let own = record.verified_version().filter(|version| version.key() == *key);
-                if let Some(version) = own {
-                    versions.push(version.clone());
-                    summary.by_version.insert(version.version_id, record.clone());
-                }
-                let filed_here = record.stored.filed_key.as_ref().is_none_or(|filed| filed == key);
-                let as_filed =
-                    own.is_some_and(|version| record.stored.filed_version.is_none_or(|n| n == version.version));
-                if filed_here && !as_filed {
-                    summary.doubtful.push(record.clone());
-                }
+        entry.summary.get_or_init(|| Arc::new(KeyRecords::gather(key, self.named(&entry.names))))
+    }
+
+    /// The latest root of a partition that a verified record is under.
+    pub fn newest_root(&self, environment: &str, partition: &str) -> Option<&RootName> {
+        let mut roots = self.by_root.iter().rev().filter(|(root, _)| root.is_of(environment, partition));
+        roots
+            .find(|(_, names)| self.named(names).any(|record| record.verdict == Verdict::Verified))
+            .map(|(root, _)| root)
+    }
+
+    pub fn under_roots(&self, wanted: impl Fn(&RootName) -> bool) -> impl Iterator<Item = &Arc<Record>> {
+        self.by_root.iter().filter(move |(root, _)| wanted(root)).flat_map(|(_, names)| self.named(names))
+    }
+
+    pub fn root_changes(&self, environment: &str, partition: &str) -> Vec<(RootChange, Arc<Record>)> {
+        let in_environment = self
+            .named(&self.root_changes)
+            .filter(|record| record.root().is_some_and(|root| root.environment == environment));
+        let change = |record: &Arc<Record>| match record.verified() {
+            Some(Content::RootChange(change)) if change.partition == partition => {
+                Some((change.clone(), record.clone()))
             }
-            Arc::new(KeyRecords { history: History::new(versions), ..summary })
-        })
+            _ => None,
+        };
+        in_environment.filter_map(change).collect()
     }
 
     pub(super) fn put(&mut self, stored: StoredRecord) -> Vec<KeyName> {
         let record = match self.get(&stored.name) {
-            Some(known) if known.stored == stored => return Vec::new(),
             Some(known) if known.stored.sealed == stored.sealed => Record { stored, ..Record::clone(known) },
             _ => Record::new(stored),
         };
-        self.insert(record)
+        let name = &record.stored.name;
+        match self.get(name) {
+            Some(known) if known.stored == record.stored && !self.unchecked.contains_key(name) => Vec::new(),
+            Some(known) if known.verdict == Verdict::Verified && record.verdict == Verdict::Unchecked => {
+                self.unchecked.insert(name.clone(), Arc::new(record));
+                Vec::new()
+            }
+            _ => self.insert(record),
+        }
     }
 
     pub(super) fn judge(&mut self, judged: &Record, opened: Result<(), HsmError>) -> Vec<KeyName> {
         let verdict = opened.map_or_else(Verdict::Unopened, |()| Verdict::Verified);
-        match self.get(&judged.stored.name) {
+        match self.unchecked.get(&judged.stored.name).or(self.get(&judged.stored.name)) {
             Some(known) if known.stored.sealed == judged.stored.sealed && known.verdict != verdict => {
                 self.insert(Record { verdict, ..Record::clone(known) })
             }
@@ -141,6 +111,12 @@ impl RecordIndex {
     pub(super) fn remove(&mut self, name: &str) -> Vec<KeyName> {
         let Some(record) = self.by_name.remove(name) else { return Vec::new() };
         self.unchecked.remove(name);
+        self.root_changes.remove(name);
+        if let Some(root) = record.root()
+            && self.by_root.get_mut(&root).is_some_and(|names| names.remove(name) && names.is_empty())
+        {
+            self.by_root.remove(&root);
+        }
         let keys = record.keys();
         for key in &keys {
             let Some(entry) = self.by_key.get_mut(key) else { continue };
@@ -150,14 +126,14 @@ impl RecordIndex {
                 self.by_key.remove(key);
             }
         }
-        if let Some(version) = record.verified_version().filter(|version| !self.by_key.contains_key(&version.key())) {
-            self.by_key_id.remove(&version.key_id);
+        if record.verified().and_then(Content::key).is_some_and(|key| !self.by_key.contains_key(&key)) {
+            record.key_ids().iter().for_each(|id| _ = self.by_key_id.remove(id));
         }
         keys.into_iter().collect()
     }
 
     fn insert(&mut self, record: Record) -> Vec<KeyName> {
-        let name = record.stored.name.clone();
+        let (name, record) = (record.stored.name.clone(), Arc::new(record));
         let mut affected = self.remove(&name);
         for key in record.keys() {
             let entry = self.by_key.entry(key.clone()).or_default();
@@ -165,13 +141,23 @@ impl RecordIndex {
             entry.summary.take();
             affected.push(key);
         }
-        if let Some(version) = record.verified_version() {
-            self.by_key_id.insert(version.key_id, version.key());
+        if let Some(key) = record.verified().and_then(Content::key) {
+            self.by_key_id.extend(record.key_ids().iter().map(|&id| (id, key.clone())));
+        }
+        if let Some(root) = record.root() {
+            self.by_root.entry(root).or_default().insert(name.clone());
+        }
+        if matches!(record.verified(), Some(Content::RootChange(_))) {
+            self.root_changes.insert(name.clone());
         }
         if record.verdict == Verdict::Unchecked {
-            self.unchecked.insert(name.clone());
+            self.unchecked.insert(name.clone(), record.clone());
         }
-        self.by_name.insert(name, Arc::new(record));
+        self.by_name.insert(name, record);
         affected
+    }
+
+    fn named<'i>(&'i self, names: &'i BTreeSet<String>) -> impl Iterator<Item = &'i Arc<Record>> {
+        names.iter().map(|name| &self.by_name[name])
     }
 }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use k8s_openapi::ByteString;
-use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
 use keyfold_core::record::{Content, Header};
-use kube::api::{Patch, PatchParams};
+use keyfold_core::roots::DEFAULT_ENVIRONMENT;
+use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams};
 use kube::{Api, Client};
 use rcgen::{
     BasicConstraints, Certificate, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
@@ -21,11 +22,9 @@ use super::store::call;
 use crate::engine::Engine;
 use crate::records::StoredRecord;
 use crate::store::{Store, StoreError};
-use crate::vault::Vault;
+use crate::vault::{Material, OPERATOR_DOMAIN, Vault};
 
 const RECORD_NAME: &str = "keyfold-ca";
-/// Not a valid namespace, so the CA's domain key is its own.
-const DOMAIN: &str = "(operator)";
 /// Sidecars are handed the certificate once, when their pod is made.
 const LIFETIME: Duration = Duration::from_secs(50 * 365 * 86_400);
 const CLOCK_SKEW: Duration = Duration::from_secs(3600);
@@ -63,14 +62,17 @@ impl Authority {
         Ok((params.signed_by(&*key, &Issuer::new(authority_parameters()?, &*self.key))?, key))
     }
 
-    /// Puts the certificate into the webhook's configuration, which the chart leaves empty.
+    /// Puts the certificate into the webhooks' configurations, which the chart leaves empty.
     pub async fn register(&self, client: &Client, name: &str) -> Result<(), StoreError> {
-        let api = Api::<MutatingWebhookConfiguration>::all(client.clone());
-        let bundle = Some(ByteString(self.certificate_pem.clone().into_bytes()));
-        let webhooks = call(api.get(name)).await?.webhooks.unwrap_or_default();
-        for webhook in webhooks.iter().filter(|webhook| webhook.client_config.ca_bundle != bundle) {
-            let patch = json!({"webhooks": [{"name": webhook.name, "clientConfig": {"caBundle": bundle}}]});
-            call(api.patch(name, &PatchParams::default(), &Patch::Strategic(patch))).await?;
+        let bundle = STANDARD.encode(&self.certificate_pem);
+        for kind in ["MutatingWebhookConfiguration", "ValidatingWebhookConfiguration"] {
+            let resource = ApiResource::from_gvk(&GroupVersionKind::gvk("admissionregistration.k8s.io", "v1", kind));
+            let api = Api::<DynamicObject>::all_with(client.clone(), &resource);
+            let webhooks = call(api.get(name)).await?.data["webhooks"].as_array().cloned().unwrap_or_default();
+            for webhook in webhooks.iter().filter(|webhook| webhook["clientConfig"]["caBundle"] != bundle) {
+                let patch = json!({"webhooks": [{"name": webhook["name"], "clientConfig": {"caBundle": bundle}}]});
+                call(api.patch(name, &PatchParams::default(), &Patch::Strategic(patch))).await?;
+            }
         }
         Ok(())
     }
@@ -89,7 +91,10 @@ impl Authority {
 async fn new_record(vault: &dyn Vault) -> anyhow::Result<StoredRecord> {
     let key = Zeroizing::new(KeyPair::generate()?);
     let content = Content::CertificateAuthority { certificate: authority_parameters()?.self_signed(&*key)?.pem() };
-    Ok(StoredRecord::new(RECORD_NAME.to_owned(), vault.seal(DOMAIN, content, key.serialize_der().into()).await?))
+    Ok(StoredRecord::new(
+        RECORD_NAME.to_owned(),
+        vault.seal(DEFAULT_ENVIRONMENT, OPERATOR_DOMAIN, content, Material::Bytes(key.serialize_der().into())).await?,
+    ))
 }
 
 /// Leaves name their issuer by this subject, so it must never change.

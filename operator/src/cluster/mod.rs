@@ -3,18 +3,17 @@
 mod authority;
 mod leader;
 mod prepare;
-mod soft_token;
-mod store;
+mod reviewer;
+pub(crate) mod soft_token;
+pub(crate) mod store;
 mod tls;
-mod token_review;
 mod watch;
 
 use std::fmt::Display;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Context;
-use keyfold_hsm::Hsm;
 use keyfold_hsm::softhsm::SoftHsm;
 use keyfold_runtime::audit::AuditLog;
 use keyfold_runtime::drain::Drain;
@@ -28,12 +27,14 @@ use tokio_util::task::AbortOnDropHandle;
 use self::authority::Authority;
 use self::leader::Election;
 pub use self::prepare::ensure_key_namespace;
+pub(crate) use self::reviewer::Reviewer;
 pub use self::store::ClusterStore;
-use self::token_review::TokenReviewer;
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::engine::Engine;
-use crate::webhook::Injector;
+use crate::service::GrpcService;
+use crate::vault::Partition;
+use crate::webhook::{Injector, RootGate, Webhooks};
 
 const KEY_SERVICE_PORT: u16 = 8443;
 const WEBHOOK_PORT: u16 = 9443;
@@ -69,8 +70,8 @@ impl Readiness {
 
 pub struct Replica {
     pub config: Config,
-    /// Present if the config names no HSM.
-    pub softhsm: Option<SoftHsm>,
+    /// Present if the config uses it.
+    pub softhsm: Option<Arc<SoftHsm>>,
     /// The pod's name.
     pub identity: String,
     pub audit: AuditLog,
@@ -79,14 +80,15 @@ pub struct Replica {
 impl Replica {
     pub async fn run(self) -> anyhow::Result<()> {
         let termination = process::termination()?;
-        let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
+        let client = connect().await?;
         let (registry, drain) = (Registry::new(), Drain::default());
         let readiness = Readiness(Arc::new(Mutex::new(Err("reading resources and records".to_owned()))));
         let probe = readiness.clone();
         tokio::spawn(metrics::serve(listen(METRICS_PORT).await?, registry.clone(), move || probe.0.lock().clone()));
 
         let election = Election::new(client.clone(), &self.config.name, &self.identity);
-        let serving = self.serve(client, &election, &registry, &readiness, &drain);
+        let keys = OnceLock::new();
+        let serving = self.serve(client, &election, &registry, &readiness, &drain, &keys);
         tokio::select! {
             failed = serving => failed?,
             () = termination => {}
@@ -95,6 +97,9 @@ impl Replica {
         *readiness.0.lock() = Err("draining".to_owned());
         tokio::join!(election.resign(), tokio::time::sleep(ENDPOINT_REMOVAL_TIME));
         drain.finish(DRAIN_TIME).await;
+        if let Some(keys) = keys.get() {
+            let _ = tokio::time::timeout(ENDPOINT_REMOVAL_TIME, keys.flush_usage()).await;
+        }
         Ok(())
     }
 
@@ -106,6 +111,7 @@ impl Replica {
         registry: &Registry,
         readiness: &Readiness,
         drain: &Drain,
+        key_service: &OnceLock<Arc<GrpcService>>,
     ) -> anyhow::Result<()> {
         let config = &self.config;
         let catalog = Arc::<Catalog>::default();
@@ -114,58 +120,62 @@ impl Replica {
 
         let (leading, campaign) = election.campaign();
         let _campaign = AbortOnDropHandle::new(tokio::spawn(campaign));
-        let hsm = match (&config.hsm, &self.softhsm) {
-            (Some(module), _) => module.to_hsm_config()?,
-            (None, Some(softhsm)) => {
-                readiness.insist("set up the SoftHSM2 token", || soft_token::ensure(softhsm, &store, &leading)).await
-            }
-            (None, None) => anyhow::bail!("no HSM is configured"),
-        };
-        let engine = Engine::start(config, catalog, store.clone(), Hsm::new(hsm)?, registry);
+        let mut own_token = None;
+        if let Some(softhsm) = &self.softhsm {
+            let token =
+                readiness.insist("set up the SoftHSM2 token", || soft_token::ensure(softhsm, &store, &leading)).await;
+            own_token = Some((softhsm.clone(), token));
+        }
+        let engine = Engine::start(
+            config,
+            catalog,
+            store.clone(),
+            Partition::open_all(config, own_token)?,
+            leading.clone(),
+            registry,
+        );
 
         let start_servers = async {
-            readiness.insist("reach the root key", || self.reach_root(&engine, &leading)).await;
             let authority =
                 readiness.insist("open the CA", || Authority::load_or_create(&engine, store.as_ref())).await;
             readiness.insist("register the webhook", || authority.register(&client, &config.name)).await;
             let host = format!("{}.{}.svc", config.name, client.default_namespace());
-            let injector = Arc::new(Injector {
+            let injector = Injector {
                 sidecar: config.sidecar.clone(),
                 operator_url: format!("https://{host}:{KEY_SERVICE_PORT}"),
                 ca_pem: authority.certificate_pem.clone(),
-            });
+            };
             let authority = Arc::new(authority);
             tokio::spawn(authority.clone().stay_registered(client.clone(), config.name.clone()));
             let tls = tls::acceptor(authority, host, config.certificate_lifetime.into(), &engine.metrics)?;
 
-            let reviewer = Arc::new(TokenReviewer::new(client.clone(), config.lease_time.into()));
-            let keys = engine.key_service(reviewer, self.audit.clone(), drain.clone()).await;
+            let reviewer = Arc::new(Reviewer::new(client.clone(), config.lease_time.into()));
+            let keys = engine.key_service(reviewer.clone(), self.audit.clone(), drain.clone()).await;
+            let keys = key_service.get_or_init(|| keys).clone();
             tls::serve(listen(KEY_SERVICE_PORT).await?, tls.clone(), drain, move |connection| keys.serve(connection));
-            let webhook_drain = drain.clone();
-            tls::serve(listen(WEBHOOK_PORT).await?, tls, drain, move |connection| {
-                injector.serve(connection, &webhook_drain)
-            });
+            let root_gate = RootGate {
+                reviewer,
+                reconciler: engine.reconciler.clone(),
+                required_extra: config.root_rotation.required_extra.clone(),
+                audit: self.audit.clone(),
+            };
+            let webhooks = Arc::new(Webhooks { injector, root_gate, drain: drain.clone() });
+            tls::serve(listen(WEBHOOK_PORT).await?, tls, drain, move |connection| webhooks.serve(connection));
             *readiness.0.lock() = Ok(());
             tracing::info!("ready");
             std::future::pending().await
         };
-        let reconcile = async {
-            // Without its root a cluster with records still needs conditions that say so.
-            engine.catalog.wait_until(|view| view.records.all().next().is_some()).await;
-            leader::while_leading(leading.clone(), &engine.metrics.leader, || engine.reconcile()).await;
-        };
+        // The controllers do not wait for the CA: without its root, a cluster still needs conditions that say so.
         tokio::select! {
             failed = start_servers => failed,
-            () = reconcile => Ok(()),
+            () = leader::while_leading(leading.clone(), &engine.metrics.leader, || engine.reconcile()) => Ok(()),
         }
     }
+}
 
-    /// Only the leader makes a root, since two with one label would be an error.
-    async fn reach_root(&self, engine: &Engine, leading: &leader::Leading) -> anyhow::Result<()> {
-        let is_leader = *leading.borrow();
-        if is_leader { engine.ensure_root().await } else { engine.vault.check().await }?;
-        Ok(self.softhsm.as_ref().map_or(Ok(()), SoftHsm::flush)?)
-    }
+/// By the kubeconfig, or else as the pod's service account.
+pub(crate) async fn connect() -> anyhow::Result<Client> {
+    Client::try_default().await.context("cannot find the Kubernetes API")
 }
 
 async fn listen(port: u16) -> anyhow::Result<TcpListener> {

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 
 use anyhow::Context;
 use k8s_openapi::api::core::v1::Namespace;
+use kube::Api;
 use kube::api::{ObjectMeta, PostParams};
-use kube::{Api, Client};
 
 pub async fn ensure_key_namespace(name: &str) -> anyhow::Result<()> {
-    let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
+    let client = super::connect().await?;
     let labels = BTreeMap::from([("pod-security.kubernetes.io/enforce".to_owned(), "restricted".to_owned())]);
     let metadata = ObjectMeta { name: Some(name.to_owned()), labels: Some(labels), ..ObjectMeta::default() };
     match Api::all(client).create(&PostParams::default(), &Namespace { metadata, ..Namespace::default() }).await {

@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use k8s_openapi::api::core::v1::{ObjectReference, Secret};
+use k8s_openapi::api::core::v1::{Namespace, ObjectReference, Secret};
 use keyfold_core::KeyName;
-use kube::api::{DynamicObject, ListParams, PostParams};
+use keyfold_core::roots::DEFAULT_ENVIRONMENT;
+use kube::api::{DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::runtime::events::{self, EventType, Recorder, Reporter};
-use kube::{Api, Client};
+use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
 
 use crate::records::{KEY_LABEL, SECRET_TYPE, StoredRecord, key_digest};
-use crate::resources::{API_VERSION, Meta, ObjectName};
-use crate::store::{Event, Store, StoreError};
+use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, Kind, Meta, ObjectName};
+use crate::store::{Editor, Event, Store, StoreError};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_EVENT_BYTES: usize = 1024;
@@ -30,24 +31,37 @@ impl ClusterStore {
     }
 
     fn api(&self, object: &ObjectName) -> Api<DynamicObject> {
-        Api::namespaced_with(self.client.clone(), &object.namespace, &object.kind.api_resource())
+        match object.namespace.as_str() {
+            "" => Api::all_with(self.client.clone(), &object.kind.api_resource()),
+            namespace => Api::namespaced_with(self.client.clone(), namespace, &object.kind.api_resource()),
+        }
     }
 }
 
 /// A Secret's type cannot be edited, so a record cannot drop out of sight as it could by losing a label.
-pub(super) fn record_selector() -> String {
+pub(crate) fn record_selector() -> String {
     format!("type={SECRET_TYPE}")
 }
 
-pub(super) async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, StoreError> {
+pub(crate) async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, StoreError> {
     match tokio::time::timeout(CALL_TIMEOUT, request).await {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(StoreError::Conflict),
+        Ok(Err(kube::Error::Api(status))) if matches!(status.code, 400 | 403 | 422) => {
+            Err(StoreError::Refused(status.message))
+        }
         Ok(Err(kube::Error::Api(status))) => Err(StoreError::Failed(status.message)),
         Ok(Err(error)) => {
             Err(StoreError::Failed(format!("cannot reach the API server: {:#}", anyhow::Error::new(error))))
         }
         Err(_) => Err(StoreError::Failed(format!("the API server gave no answer in {CALL_TIMEOUT:?}"))),
+    }
+}
+
+async fn unless_gone<T>(request: impl Future<Output = kube::Result<T>>) -> kube::Result<()> {
+    match request.await {
+        Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
+        result => result.map(drop),
     }
 }
 
@@ -60,8 +74,26 @@ impl Store for ClusterStore {
         Ok(secrets.into_iter().filter_map(|secret| secret.metadata.name).collect())
     }
 
+    async fn object(&self, name: &ObjectName) -> Result<Option<DynamicObject>, StoreError> {
+        call(self.api(name).get_opt(&name.name)).await
+    }
+
+    async fn environment(&self, namespace: &str) -> Result<String, StoreError> {
+        let namespace = call(Api::<Namespace>::all(self.client.clone()).get(namespace)).await?;
+        Ok(namespace.labels().get(ENVIRONMENT_LABEL).map_or(DEFAULT_ENVIRONMENT, String::as_str).to_owned())
+    }
+
     async fn create_record(&self, record: &StoredRecord) -> Result<(), StoreError> {
         call(self.secrets.create(&PostParams::default(), &record.to_secret())).await.map(drop)
+    }
+
+    async fn replace_record(&self, record: &StoredRecord) -> Result<(), StoreError> {
+        call(self.secrets.replace(&record.name, &PostParams::default(), &record.to_secret())).await.map(drop)
+    }
+
+    async fn delete_record(&self, record: &StoredRecord) -> Result<(), StoreError> {
+        let unchanged = Preconditions { resource_version: record.resource_version.clone(), uid: None };
+        call(unless_gone(self.secrets.delete(&record.name, &DeleteParams::default().preconditions(unchanged)))).await
     }
 
     async fn write_status(&self, meta: &Meta, status: Value) -> Result<(), StoreError> {
@@ -69,14 +101,8 @@ impl Store for ClusterStore {
             DynamicObject::new(&meta.object.name, &meta.object.kind.api_resource()).data(json!({"status": status}));
         object.metadata.uid = Some(meta.uid.clone());
         object.metadata.resource_version = Some(meta.resource_version.clone());
-        let api = self.api(&meta.object);
-        call(async {
-            match api.replace_status(&meta.object.name, &PostParams::default(), &object).await {
-                Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
-                replaced => replaced.map(drop),
-            }
-        })
-        .await
+        call(unless_gone(self.api(&meta.object).replace_status(&meta.object.name, &PostParams::default(), &object)))
+            .await
     }
 
     async fn publish(&self, meta: &Meta, event: Event) {
@@ -84,7 +110,7 @@ impl Store for ClusterStore {
         let regarding = ObjectReference {
             api_version: Some(API_VERSION.to_owned()),
             kind: Some(meta.object.kind.to_string()),
-            namespace: Some(meta.object.namespace.clone()),
+            namespace: Some(meta.object.namespace.clone()).filter(|namespace| !namespace.is_empty()),
             name: Some(meta.object.name.clone()),
             uid: Some(meta.uid.clone()),
             ..ObjectReference::default()
@@ -101,5 +127,23 @@ impl Store for ClusterStore {
         if let Err(error) = call(recorder.publish(&event, &regarding)).await {
             tracing::debug!(%error, "cannot publish an Event");
         }
+    }
+}
+
+#[async_trait]
+impl Editor for ClusterStore {
+    async fn create(&self, kind: Kind, object: &DynamicObject) -> Result<(), StoreError> {
+        call(self.api(&ObjectName::of(kind, object)).create(&PostParams::default(), object)).await.map(drop)
+    }
+
+    async fn patch_spec(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError> {
+        let patched =
+            call(self.api(name).patch(&name.name, &PatchParams::default(), &Patch::Merge(json!({"spec": patch}))))
+                .await?;
+        Ok(patched.metadata.generation.unwrap_or_default())
+    }
+
+    async fn delete(&self, name: &ObjectName) -> Result<(), StoreError> {
+        call(unless_gone(self.api(name).delete(&name.name, &DeleteParams::default()))).await
     }
 }

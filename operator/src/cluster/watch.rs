@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::future::join_all;
-use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::api::core::v1::{Namespace, Secret};
 use kube::api::DynamicObject;
 use kube::runtime::WatchStreamExt;
 use kube::runtime::watcher::{self, Event, watcher};
@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 use super::store::{ClusterStore, record_selector};
 use crate::catalog::Catalog;
 use crate::records::StoredRecord;
-use crate::resources::{Kind, ObjectName};
+use crate::resources::{ENVIRONMENT_LABEL, Kind, ObjectName};
 
 /// The server ends each watch after this long, and the client gives up on a silent one soon after.
 const WATCH_SECONDS: u32 = 60;
@@ -39,6 +39,17 @@ pub async fn fill(client: &Client, store: &ClusterStore, catalog: &Arc<Catalog>)
             },
         ));
     }
+    let environments = catalog.clone();
+    let on_namespace = move |(_, name): &Name, namespace: Option<Namespace>| {
+        environments
+            .set_environment(name, namespace.and_then(|namespace| namespace.labels().get(ENVIRONMENT_LABEL).cloned()));
+    };
+    first_lists.push(mirror(
+        "Namespace".to_owned(),
+        Api::all(client.clone()),
+        config.clone().labels(ENVIRONMENT_LABEL),
+        on_namespace,
+    ));
     let (api, catalog) = (store.secrets.clone(), catalog.clone());
     let on_secret = move |(_, name): &Name, secret: Option<Secret>| match secret {
         Some(secret) => catalog.put_record(StoredRecord::from_secret(secret)),

@@ -54,11 +54,16 @@ fn assess(view: &View, grant: &ObjectName, spec: &KeyGrantSpec, now: Timestamp) 
     let Some(key) = view.key(&KeyName::new(&grant.namespace, &spec.key)) else {
         return waiting("KeyNotFound", format!("there is no KmsKey {} in this namespace", spec.key));
     };
-    if key.records.history.newest().is_none() {
+    if key.records.history.newest().is_none() || key.records.tombstone.is_some() {
         key.resource.status.observed_generation?;
         return waiting("KeyNotReady", format!("KmsKey {} has no version; see its Ready condition", spec.key));
     }
     let terms = key.terms(&spec.principal(&grant.namespace), now);
+    if terms.crosses_environments() {
+        let message =
+            format!("the key is in environment {}, and the grantee in {}", terms.environment, terms.caller_environment);
+        return waiting("OtherEnvironment", message);
+    }
     let (mode, health) = match terms.leased_for(&rule, now) {
         Ok(_) => (GrantMode::Local, Health::ready("Local", "operations run in the pod's sidecar")),
         Err(reason) => {

@@ -5,120 +5,159 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use keyfold_core::lifecycle::Trigger;
-use keyfold_core::record::{Content, KeyVersion};
+use keyfold_core::metadata::Origin;
+use keyfold_core::record::{Content, KeyVersion, SealedRecord};
 use keyfold_core::secret::KEY_BYTES;
 use keyfold_core::{KeyId, KeyName, SecretBytes, VersionId};
+use keyfold_hsm::HsmError;
 
-use super::key_status::{Finding, Report};
-use super::{Reconciled, Reconciler};
+use super::key_finding::{Finding, find};
+use super::key_status::status;
+use super::{Reconciled, Reconciler, TROUBLE_RETRY, Trouble};
 use crate::catalog::KeyRecords;
 use crate::clock::until;
+use crate::imports;
 use crate::records::StoredRecord;
 use crate::resources::{Health, KmsKeySpec, KmsKeyStatus, ObjectName, Resource};
 use crate::store::{Event, StoreError};
+use crate::vault::Material;
 
-/// For trouble whose end no watch reports.
-const TROUBLE_RETRY: Duration = Duration::from_secs(5);
+/// A key as the catalog showed it when the reconcile began.
+pub(super) struct Seen {
+    pub name: KeyName,
+    pub resource: Arc<Resource<KmsKeySpec>>,
+    pub records: Arc<KeyRecords>,
+    pub environment: String,
+}
+
+/// The status is not written after a write to a record: that comes back by the watch, and brings another reconcile.
+enum Progress {
+    Wrote,
+    Report(Health, Option<Duration>),
+}
 
 impl Reconciler {
     pub(super) async fn reconcile_key(&self, object: &ObjectName) -> Reconciled {
         let (name, now) = (KeyName::new(&object.namespace, &object.name), self.clock.now());
-        let seen = self
-            .catalog
-            .view()
-            .key(&name)
-            .map(|key| (key.resource.clone(), key.records.clone(), Report::on(&key, now)));
-        let Some((resource, records, report)) = seen else { return Ok(None) };
-        let mut next_look = report.changes_at.map(|time| until(time, now));
-        let health = match (report.finding, &resource.spec) {
-            // The verdict will bring the key back to the queue.
-            (Finding::Unverified, _) => return Ok(None),
-            (Finding::Missing(health), _) => self.confirm_records(&name, &records).await.map(|()| health)?,
-            (Finding::Due(trigger), Ok(spec)) => {
-                self.confirm_records(&name, &records).await?;
-                let Some(trouble) = self.add_version(&resource, spec, &records, trigger).await? else {
-                    // The status is written when the record has come back by the watch.
-                    return Ok(Some(TROUBLE_RETRY));
-                };
-                next_look = Some(TROUBLE_RETRY);
-                trouble
-            }
-            (Finding::Due(_), Err(problem)) => Health::not_ready("InvalidSpec", problem),
-            (Finding::Settled(health), _) => health,
+        let seen = self.catalog.view().key(&name).map(|key| {
+            let upcoming = [key.next_rotation(now), key.records.history.next_change(now)];
+            let changes_in =
+                upcoming.into_iter().flatten().filter(|&time| time > now).min().map(|time| until(time, now));
+            let environment = key.environment().to_owned();
+            let seen =
+                Seen { name: name.clone(), resource: key.resource.clone(), records: key.records.clone(), environment };
+            (seen, find(&key, self.settings.adopt_only, now), status(&key, now), changes_in)
+        });
+        let Some((key, finding, status, changes_in)) = seen else {
+            self.countdowns_seen.lock().remove(&name);
+            return Ok(None);
         };
-        let status = |conditions| KmsKeyStatus { conditions, ..report.status };
-        self.settle(&resource, &resource.status.conditions, health, status).await?;
-        Ok(next_look)
+        let (health, wait) = match self.act(&key, finding).await {
+            Ok(Progress::Wrote) => return Ok(Some(TROUBLE_RETRY)),
+            Ok(Progress::Report(health, wait)) => (health, wait),
+            Err(Trouble::Report(health)) => (health, Some(TROUBLE_RETRY)),
+            Err(Trouble::Retry(error)) => return Err(error),
+        };
+        let status = |conditions| KmsKeyStatus { conditions, ..status };
+        self.settle(&key.resource, &key.resource.status.conditions, health, status).await?;
+        Ok(wait.into_iter().chain(changes_in).min())
     }
 
-    /// Neither making a version nor declaring one lost may rest on a watch that is behind.
-    async fn confirm_records(&self, key: &KeyName, seen: &Arc<KeyRecords>) -> Result<(), StoreError> {
-        let live = self.store.record_names(key).await?;
+    async fn act(&self, key: &Seen, finding: Finding) -> Result<Progress, Trouble> {
+        match finding {
+            Finding::Settled(health) => return Ok(Progress::Report(health, None)),
+            Finding::Missing(health) => {
+                return Ok(self.confirm_records(key).await.map(|()| Progress::Report(health, None))?);
+            }
+            Finding::Deleting(request, health) => {
+                return Ok(self
+                    .count_down(key, request)
+                    .await?
+                    .map_or(Progress::Wrote, |wait| Progress::Report(health, Some(wait))));
+            }
+            // The verdict will bring the key back to the queue.
+            Finding::Unverified => {}
+            Finding::Due { trigger, number } => self.add_version(key, trigger, number).await?,
+            Finding::NeedlessCountdown => self.discard_countdown(key).await?,
+            Finding::Condemned(tombstone) => self.remove_material(key, &tombstone).await?,
+            Finding::LapsedImport(copies) => {
+                imports::remove_material(self.vault.as_ref(), self.store.as_ref(), &copies, self.clock.now()).await?
+            }
+        }
+        Ok(Progress::Wrote)
+    }
+
+    /// Neither making, destroying nor declaring a version lost may rest on a watch that is behind.
+    pub(super) async fn confirm_records(&self, key: &Seen) -> Result<(), StoreError> {
+        let live = self.store.record_names(&key.name).await?;
         let view = self.catalog.view();
-        let current = view.records.has_checked(&live) && Arc::ptr_eq(view.records.of(key), seen);
+        let current = view.records.has_checked(&live) && Arc::ptr_eq(view.records.of(&key.name), &key.records);
         current.then_some(()).ok_or(StoreError::Conflict)
     }
 
-    /// Returns the trouble, if it could not.
-    async fn add_version(
-        &self,
-        resource: &Resource<KmsKeySpec>,
-        spec: &KmsKeySpec,
-        records: &KeyRecords,
-        trigger: Trigger,
-    ) -> Result<Option<Health>, StoreError> {
-        let version = self.draft_version(resource, spec, records.history.newest(), trigger);
-        let content = Content::KeyVersion(version.clone());
-        let sealed = match self.vault.seal(&version.namespace, content, SecretBytes::random(KEY_BYTES)).await {
-            Ok(sealed) => sealed,
-            Err(error) => {
-                return Ok(Some(Health::not_ready(
-                    "HsmError",
-                    format!("cannot make version {}: {error}", version.version),
-                )));
-            }
-        };
-        let record = StoredRecord::for_version(&resource.meta.uid, &version, sealed);
-        match self.store.create_record(&record).await {
-            Ok(()) => {
-                self.store.publish(&resource.meta, announcement(&version, trigger)).await;
-                Ok(None)
-            }
-            Err(StoreError::Conflict) if self.store.record_names(&version.key()).await?.contains(&record.name) => {
-                Ok(None)
-            }
-            Err(StoreError::Conflict) => Ok(Some(Health::not_ready(
-                "NameClash",
-                format!(
-                    "Secret {} is in the way of version {} and is not this key's; move it",
-                    record.name, version.version
-                ),
-            ))),
-            Err(error) => Err(error),
-        }
+    /// The watch may have missed an edit, such as a deletion that was scheduled or cancelled.
+    pub(super) async fn confirm_spec(&self, key: &Seen) -> Result<(), StoreError> {
+        let (seen, live) = (&key.resource.meta, self.store.object(&key.resource.meta.object).await?);
+        let is_current = live.is_some_and(|live| {
+            live.metadata.uid.as_ref() == Some(&seen.uid) && live.metadata.generation == Some(seen.generation)
+        });
+        is_current.then_some(()).ok_or(StoreError::Conflict)
     }
 
-    fn draft_version(
+    pub(super) async fn seal_for(
         &self,
-        resource: &Resource<KmsKeySpec>,
-        spec: &KmsKeySpec,
-        newest: Option<&KeyVersion>,
-        trigger: Trigger,
-    ) -> KeyVersion {
-        let now = self.clock.now();
-        let key_id = newest.map_or_else(|| resource.meta.uid.parse().unwrap_or_else(|_| KeyId::random()), |v| v.key_id);
+        key: &Seen,
+        content: Content,
+        material: Material,
+    ) -> Result<SealedRecord, HsmError> {
+        self.vault.seal(&key.environment, &key.name.namespace, content, material).await
+    }
+
+    async fn add_version(&self, key: &Seen, trigger: Trigger, number: u32) -> Result<(), Trouble> {
+        let Ok(spec) = &key.resource.spec else { return Ok(()) };
+        self.confirm_spec(key).await?;
+        self.confirm_records(key).await?;
+        // A key stays in the environment of its first version, and its namespace's label may have only just been set.
+        if trigger == Trigger::Creation && self.store.environment(&key.name.namespace).await? != key.environment {
+            return Err(StoreError::Conflict.into());
+        }
+        let version = self.draft_version(key, spec, trigger, number);
+        let material = match version.shape.origin {
+            Origin::Kms => Material::Bytes(SecretBytes::random(KEY_BYTES)),
+            Origin::Hsm => Material::GeneratedInHsm,
+            Origin::External => Material::none(),
+        };
+        let sealed = self.seal_for(key, Content::KeyVersion(version.clone()), material).await?;
+        let record = StoredRecord::for_version(&key.resource.meta.uid, &version, sealed);
+        match self.store.create_record(&record).await {
+            Ok(()) => self.store.publish(&key.resource.meta, announcement(&version, trigger)).await,
+            Err(StoreError::Conflict) if !self.store.record_names(&key.name).await?.contains(&record.name) => {
+                let message =
+                    format!("Secret {} is in the way of version {number} and is not this key's; move it", record.name);
+                return Err(Trouble::Report(Health::not_ready("NameClash", message)));
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+
+    fn draft_version(&self, key: &Seen, spec: &KmsKeySpec, trigger: Trigger, number: u32) -> KeyVersion {
+        let (newest, now) = (key.records.history.newest(), self.clock.now());
+        let key_id =
+            newest.map_or_else(|| key.resource.meta.uid.parse().unwrap_or_else(|_| KeyId::random()), |v| v.key_id);
         KeyVersion {
-            namespace: resource.meta.object.namespace.clone(),
-            name: resource.meta.object.name.clone(),
+            namespace: key.name.namespace.clone(),
+            name: key.name.name.clone(),
             key_id,
-            arn: newest.map_or_else(|| self.arn.of(key_id), |version| version.arn.clone()),
-            version: newest.map_or(1, |version| version.version + 1),
+            arn: newest.map_or_else(|| self.settings.arn.of(key_id), |version| version.arn.clone()),
+            version: number,
             version_id: VersionId::random(),
             shape: spec.shape(),
             key_created_at: newest.map_or(now, |version| version.key_created_at),
             created_at: now,
             activates_at: activation(trigger, now),
             rotation_request: spec.rotation_request.clone(),
+            import: None,
         }
     }
 }
@@ -135,7 +174,7 @@ fn activation(trigger: Trigger, now: Timestamp) -> Option<Timestamp> {
 fn announcement(version: &KeyVersion, trigger: Trigger) -> Event {
     let (reason, cause) = match trigger {
         Trigger::Creation => ("Created", "the key is new"),
-        Trigger::Request => ("Rotated", "spec.rotationRequest changed"),
+        Trigger::Request => ("Rotated", "it was asked for"),
         Trigger::Schedule { .. } => ("Rotated", "its RotationPolicy was due"),
     };
     Event { warning: false, reason, message: format!("made version {}: {cause}", version.version) }

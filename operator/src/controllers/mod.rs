@@ -1,41 +1,102 @@
 //! The controllers. Each write is safe to repeat and to race, so leader election only saves work.
 
+mod deletion;
 mod grant;
 mod key;
+mod key_finding;
 mod key_status;
 mod policy;
 mod queue;
+mod root;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use keyfold_core::KeyName;
+use keyfold_core::deletion::Witness;
+use keyfold_hsm::HsmError;
+use parking_lot::Mutex;
 
 pub(crate) use self::queue::run;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
-use crate::config::ArnConfig;
+use crate::config::{ArnConfig, Config};
 use crate::resources::{Health, Kind, ObjectName, Resource, Spec, ready_condition};
 use crate::store::{Event, Store, StoreError};
 use crate::vault::Vault;
+
+/// For trouble whose end no watch reports.
+const TROUBLE_RETRY: Duration = Duration::from_secs(5);
+
+pub struct Settings {
+    pub arn: ArnConfig,
+    pub adopt_only: bool,
+    pub root_rotation_interval: Duration,
+    pub witness: Witness,
+}
+
+impl Settings {
+    pub fn of(config: &Config) -> Self {
+        Self {
+            arn: config.arn.clone(),
+            adopt_only: config.adopt_only,
+            root_rotation_interval: config.root_rotation.min_interval.into(),
+            witness: Witness::default(),
+        }
+    }
+}
 
 pub struct Reconciler {
     pub catalog: Arc<Catalog>,
     pub store: Arc<dyn Store>,
     pub vault: Arc<dyn Vault>,
-    pub clock: Arc<dyn Clock>,
-    pub arn: ArnConfig,
+    pub settings: Settings,
+    clock: Arc<dyn Clock>,
+    /// The seal of each key's countdown, and when this process first saw it.
+    countdowns_seen: Mutex<HashMap<KeyName, (Vec<u8>, Duration)>>,
+}
+
+/// Why a step did not go through, by what happens next.
+pub(crate) enum Trouble {
+    /// It goes into the condition, and is tried again in a while.
+    Report(Health),
+    Retry(StoreError),
+}
+
+impl From<HsmError> for Trouble {
+    fn from(error: HsmError) -> Self {
+        Self::Report(Health::not_ready("HsmError", error.to_string()))
+    }
+}
+
+impl From<StoreError> for Trouble {
+    fn from(error: StoreError) -> Self {
+        Self::Retry(error)
+    }
 }
 
 /// When to look again even if nothing changes. An error is retried with backoff.
 pub type Reconciled = Result<Option<Duration>, StoreError>;
 
 impl Reconciler {
+    pub fn new(
+        catalog: Arc<Catalog>,
+        store: Arc<dyn Store>,
+        vault: Arc<dyn Vault>,
+        clock: Arc<dyn Clock>,
+        settings: Settings,
+    ) -> Self {
+        Self { catalog, store, vault, settings, clock, countdowns_seen: Mutex::default() }
+    }
+
     pub async fn reconcile(&self, object: &ObjectName) -> Reconciled {
         match object.kind {
             Kind::KmsKey => self.reconcile_key(object).await,
             Kind::KeyGrant => self.reconcile_grant(object).await,
             Kind::RotationPolicy => self.reconcile_policy(object).await,
+            Kind::RootRotation => self.reconcile_root_rotation(object).await,
         }
     }
 

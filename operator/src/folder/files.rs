@@ -16,6 +16,10 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     write(path, bytes, |staged| staged.persist(path))
 }
 
+pub fn pretty(value: &impl serde::Serialize) -> Vec<u8> {
+    serde_json::to_vec_pretty(value).expect("Kubernetes objects have only string keys")
+}
+
 fn write(
     path: &Path,
     bytes: &[u8],
@@ -29,7 +33,7 @@ fn write(
     File::open(folder)?.sync_all()
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
     inode: u64,
     size: u64,

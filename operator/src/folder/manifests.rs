@@ -11,12 +11,27 @@ use kube::api::{DynamicObject, ObjectMeta};
 use serde_json::{Value, json};
 
 use super::files::Stamp;
-use crate::resources::{API_VERSION, GROUP, Kind, ObjectName};
+use crate::backup::Backup;
+use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, GROUP, Kind, ObjectName};
 use crate::yaml;
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
+#[derive(Clone, Default)]
+pub struct Declared {
+    pub objects: BTreeMap<ObjectName, DynamicObject>,
+    /// Of the namespaces that have the label.
+    pub environments: BTreeMap<String, String>,
+}
+
+enum Item {
+    Object(ObjectName, Box<DynamicObject>),
+    Environment { namespace: String, environment: String },
+}
+
 pub struct Manifests {
+    /// What the files add to, or override.
+    base: Declared,
     paths: Vec<PathBuf>,
     files: BTreeMap<PathBuf, ManifestFile>,
 }
@@ -26,7 +41,7 @@ struct ManifestFile {
     /// As of the last look, and as of the last read. `None` for a file that is not there.
     seen: Option<Stamp>,
     read: Option<Stamp>,
-    objects: Vec<(Kind, DynamicObject)>,
+    items: Vec<Item>,
 }
 
 impl Manifests {
@@ -35,7 +50,7 @@ impl Manifests {
         for path in &paths {
             fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
         }
-        let mut manifests = Self { paths, files: BTreeMap::new() };
+        let mut manifests = Self { base: Declared::default(), paths, files: BTreeMap::new() };
         manifests.look(false);
         Ok(manifests)
     }
@@ -46,18 +61,28 @@ impl Manifests {
         self.look(true)
     }
 
+    pub(super) fn lay_over(&mut self, backup: &Backup) {
+        let objects = backup.resources().map(|(name, object)| (name, object.clone())).collect();
+        self.base = Declared { objects, environments: backup.environments.clone() };
+    }
+
     /// Of two objects with one name, the later wins.
-    pub fn objects(&self) -> BTreeMap<ObjectName, DynamicObject> {
-        let mut objects = BTreeMap::new();
-        for (path, (kind, object)) in
-            self.files.iter().flat_map(|(path, file)| file.objects.iter().map(move |o| (path, o)))
-        {
-            let name = ObjectName::of(*kind, object);
-            if objects.insert(name.clone(), object.clone()).is_some_and(|earlier| earlier != *object) {
-                tracing::warn!(file = ?path, "{name} is defined twice; this one is used");
+    pub(super) fn declared(&self) -> Declared {
+        let mut declared = self.base.clone();
+        for (path, item) in self.files.iter().flat_map(|(path, file)| file.items.iter().map(move |item| (path, item))) {
+            match item {
+                Item::Environment { namespace, environment } => {
+                    _ = declared.environments.insert(namespace.clone(), environment.clone())
+                }
+                Item::Object(name, object) => {
+                    if declared.objects.insert(name.clone(), *object.clone()).is_some_and(|earlier| earlier != **object)
+                    {
+                        tracing::warn!(file = ?path, "{name} is defined twice; this one is used");
+                    }
+                }
             }
         }
-        objects
+        declared
     }
 
     fn look(&mut self, wait_for_stillness: bool) -> bool {
@@ -77,7 +102,7 @@ impl Manifests {
             if is_still && stamp != file.read {
                 (file.read, changed) = (stamp, true);
                 match stamp.map_or(Ok(Vec::new()), |_| read(path)) {
-                    Ok(objects) => file.objects = objects,
+                    Ok(items) => file.items = items,
                     Err(problem) => tracing::error!(file = ?path, problem, "the file is not applied"),
                 }
             }
@@ -98,12 +123,16 @@ fn files_at(path: &Path) -> Vec<PathBuf> {
     entries.flatten().map(|entry| entry.path()).filter(is_manifest).collect()
 }
 
-fn read(path: &Path) -> Result<Vec<(Kind, DynamicObject)>, String> {
+fn read(path: &Path) -> Result<Vec<Item>, String> {
     if fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_BYTES) {
         return Err(format!("it is over the limit of {MAX_FILE_BYTES} bytes"));
     }
+    let documents = yaml::documents(&fs::read(path).map_err(|error| error.to_string())?)?;
+    if documents.is_empty() {
+        tracing::warn!(file = ?path, "the file has no objects");
+    }
     let mut objects = Vec::new();
-    for (index, document) in yaml::documents(&fs::read(path).map_err(|error| error.to_string())?)?.iter().enumerate() {
+    for (index, document) in documents.iter().enumerate() {
         let is_list = document["kind"].as_str().is_some_and(|kind| kind.ends_with("List"));
         for item in
             document["items"].as_array().filter(|_| is_list).map_or(std::slice::from_ref(document), Vec::as_slice)
@@ -120,17 +149,25 @@ fn read(path: &Path) -> Result<Vec<(Kind, DynamicObject)>, String> {
 }
 
 /// `None` for an object that is not Keyfold's.
-fn object(document: &Value) -> Result<Option<(Kind, DynamicObject)>, String> {
+fn object(document: &Value) -> Result<Option<Item>, String> {
     let (Some(api_version), Some(kind_name)) = (document["apiVersion"].as_str(), document["kind"].as_str()) else {
         return Err("it needs an apiVersion and a kind".to_owned());
     };
-    let kind = match Kind::ALL.into_iter().find(|kind| kind.to_string() == kind_name) {
+    let kind = match Kind::named(kind_name) {
         Some(kind) if api_version == API_VERSION => kind,
         Some(_) => return Err(format!("apiVersion is {}; Keyfold's is {API_VERSION}", quoted(api_version))),
         None if api_version.starts_with(GROUP) => {
             return Err(format!("kind {} is not one of {:?}", quoted(kind_name), Kind::ALL));
         }
-        None => return Ok(None),
+        None => {
+            let labelled =
+                document["metadata"]["name"].as_str().zip(document["metadata"]["labels"][ENVIRONMENT_LABEL].as_str());
+            let item = |(namespace, environment): (&str, &str)| Item::Environment {
+                namespace: namespace.into(),
+                environment: environment.into(),
+            };
+            return Ok(labelled.filter(|_| kind_name == "Namespace").map(item));
+        }
     };
     let is_known = |field: &&String| ["apiVersion", "kind", "metadata", "spec", "status"].contains(&field.as_str());
     if let Some(field) =
@@ -144,8 +181,8 @@ fn object(document: &Value) -> Result<Option<(Kind, DynamicObject)>, String> {
     if !is_namespace(&namespace) {
         return Err(format!("metadata.namespace: {} is not a valid namespace", quoted(&namespace)));
     }
-    let mut object =
-        DynamicObject::new(&name, &kind.api_resource()).within(&namespace).data(json!({"spec": document["spec"]}));
+    let mut object = DynamicObject::new(&name, &kind.api_resource()).data(json!({"spec": document["spec"]}));
+    object.metadata.namespace = Kind::NAMESPACED.contains(&kind).then_some(namespace);
     (object.metadata.labels, object.metadata.annotations) = (metadata.labels, metadata.annotations);
-    Ok(Some((kind, object)))
+    Ok(Some(Item::Object(ObjectName::of(kind, &object), object.into())))
 }

@@ -1,7 +1,8 @@
 //! A folder in place of the API server, for `keyfold dev`.
 
-mod files;
+pub(crate) mod files;
 mod manifests;
+mod objects;
 mod store;
 
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -12,30 +13,36 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use keyfold_core::SecretBytes;
+use keyfold_core::roots::DEFAULT_ENVIRONMENT;
 use keyfold_hsm::softhsm::{SoftHsm, TOKEN_LABEL};
-use keyfold_hsm::{Hsm, PinSource};
+use keyfold_hsm::{HsmError, PinSource};
 use prometheus::Registry;
 
 pub use self::manifests::Manifests;
-pub use self::store::FolderStore;
-use crate::catalog::{Catalog, View};
+use self::store::FolderStore;
+use crate::backup::{Backup, merge};
+use crate::catalog::{Catalog, Verdict, View};
 use crate::config::Config;
 use crate::engine::Engine;
+use crate::store::Store;
+use crate::vault::{OPERATOR_DOMAIN, Partition, Vault};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const FIRST_RECONCILE_TIME: Duration = Duration::from_secs(60);
 
-/// A data folder that this process alone is using. docs/formats.md lists what is in it.
+/// A data folder. docs/formats.md lists what is in it.
 pub struct DataFolder {
     path: PathBuf,
-    softhsm: SoftHsm,
-    _lock: File,
+    softhsm: Option<Arc<SoftHsm>>,
+    _lock: Option<File>,
 }
 
 impl DataFolder {
-    /// Call this before starting threads, as [`SoftHsm::install`] asks.
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
-        keyfold_hsm::softhsm::find_module()?;
+    /// For this process alone. Call it before starting threads, as [`SoftHsm::install`] asks.
+    pub fn open(path: &Path, config: &Config) -> anyhow::Result<Self> {
+        if config.uses_softhsm() {
+            keyfold_hsm::softhsm::find_module()?;
+        }
         let unusable = || format!("cannot use the data folder {}", path.display());
         DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(unusable)?;
         let lock = File::create(path.join("lock")).with_context(unusable)?;
@@ -45,20 +52,42 @@ impl DataFolder {
             }
             locked => locked.with_context(unusable)?,
         }
-        Ok(Self { softhsm: SoftHsm::install(&path.join("softhsm"))?, path: path.to_owned(), _lock: lock })
+        Ok(Self { _lock: Some(lock), ..Self::beside_its_user(path, config)? })
     }
 
-    /// The folder's own token, made on first use.
-    pub fn hsm(&self) -> anyhow::Result<Hsm> {
+    /// For reading, while `keyfold dev` may be running.
+    pub fn beside_its_user(path: &Path, config: &Config) -> anyhow::Result<Self> {
+        ensure!(
+            path.join("lock").exists() || path.join("records").exists(),
+            "{} is not a data folder of keyfold dev",
+            path.display()
+        );
+        let softhsm = config.uses_softhsm().then(|| SoftHsm::install(&path.join("softhsm"))).transpose()?;
+        Ok(Self { path: path.to_owned(), softhsm: softhsm.map(Arc::new), _lock: None })
+    }
+
+    /// The config's HSMs, and the folder's own token, which is made on first use.
+    pub fn partitions(&self, config: &Config) -> anyhow::Result<Vec<Partition>> {
+        let Some(softhsm) = &self.softhsm else { return Partition::open_all(config, None) };
         let pin_file = self.path.join("pin");
         if !pin_file.exists() {
-            ensure!(!self.softhsm.has_token(), "the token is there and its PIN is not; restore {}", pin_file.display());
+            ensure!(!softhsm.has_token(), "the token is there and its PIN is not; restore {}", pin_file.display());
             files::create(&pin_file, SoftHsm::new_pin().expose())?;
         }
         let pin =
             SecretBytes::from(fs::read(&pin_file).with_context(|| format!("cannot read {}", pin_file.display()))?);
-        self.softhsm.ensure_token(TOKEN_LABEL, &pin)?;
-        Ok(Hsm::new(self.softhsm.config(TOKEN_LABEL, PinSource::File(pin_file)))?)
+        softhsm.ensure_token(TOKEN_LABEL, &pin)?;
+        Partition::open_all(config, Some((softhsm.clone(), softhsm.config(TOKEN_LABEL, PinSource::File(pin_file)))))
+    }
+
+    /// Manifests that `-f` named are not in the folder, so neither are their grants and policies in the backup.
+    pub fn back_up(&self) -> anyhow::Result<Backup> {
+        let store = FolderStore::open(&self.path, Arc::default())?;
+        let (records, resources) = (store.records(), store.objects.lock().stored()?);
+        let environment = |key: &kube::api::DynamicObject| {
+            Some((key.metadata.namespace.clone()?, key.data["status"]["environment"].as_str()?.to_owned()))
+        };
+        Ok(Backup::new(resources.iter().filter_map(environment).collect(), records, resources))
     }
 
     /// Starts the controllers, and returns when they have been through every key. Edits are applied from then on.
@@ -66,21 +95,34 @@ impl DataFolder {
         &self,
         config: &Config,
         mut manifests: Manifests,
+        backup: Option<Backup>,
         registry: &Registry,
     ) -> anyhow::Result<Engine> {
         let catalog = Arc::<Catalog>::default();
         let store = Arc::new(FolderStore::open(&self.path, catalog.clone())?);
-        store.apply(manifests.objects());
-        let engine = Engine::start(config, catalog.clone(), store.clone(), self.hsm()?, registry);
-        engine.ensure_root().await.with_context(|| format!("cannot open the keys in {}", self.path.display()))?;
-        self.softhsm.flush().context("cannot sync the token to disk")?;
+        if let Some(mut backup) = backup {
+            let merge = merge(backup.records(), &store.records());
+            merge.notes.iter().for_each(|note| tracing::warn!("{note}"));
+            for record in &merge.additions {
+                store.create_record(record).await?;
+            }
+            backup.rebuild_keys(&store.records());
+            manifests.lay_over(&backup);
+        }
+        store.declare(manifests.declared())?;
+        let always_leading = tokio::sync::watch::channel(true).1;
+        let engine =
+            Engine::start(config, catalog.clone(), store.clone(), self.partitions(config)?, always_leading, registry);
+        reach_a_root(&engine).await.with_context(|| format!("cannot open the keys in {}", self.path.display()))?;
 
         tokio::spawn(engine.reconcile());
         std::thread::Builder::new().name("manifests".to_owned()).spawn(move || {
             loop {
                 std::thread::sleep(POLL_INTERVAL);
-                if manifests.refresh() {
-                    store.apply(manifests.objects());
+                if manifests.refresh()
+                    && let Err(error) = store.declare(manifests.declared())
+                {
+                    tracing::error!(%error, "cannot write to the data folder");
                 }
                 if let Err(error) = store.scan_records() {
                     tracing::debug!(%error, "cannot read the records");
@@ -93,5 +135,21 @@ impl DataFolder {
         };
         catalog.wait_at_most(FIRST_RECONCILE_TIME, is_settled).await;
         Ok(engine)
+    }
+}
+
+/// Fails if the HSM opens none of the records, or if there are none and it cannot seal one. A mistake that broad is
+/// better told by an exit than by a condition on every key.
+async fn reach_a_root(engine: &Engine) -> Result<(), HsmError> {
+    engine.catalog.wait_until(|view| view.records.unchecked().next().is_none()).await;
+    let verdicts: Vec<Verdict> = engine.catalog.view().records.all().map(|record| record.verdict.clone()).collect();
+    if verdicts.contains(&Verdict::Verified) {
+        return Ok(());
+    }
+    let is_hsms_fault =
+        |verdict: &&Verdict| matches!(verdict, Verdict::Unopened(error) if *error != HsmError::NotAuthentic);
+    match verdicts.iter().find(is_hsms_fault) {
+        Some(Verdict::Unopened(error)) => Err(error.clone()),
+        _ => engine.vault.root_for(DEFAULT_ENVIRONMENT, OPERATOR_DOMAIN).await.map(drop),
     }
 }

@@ -1,131 +1,118 @@
-//! The store in a folder: one file for each record, and one for what is remembered of each `KmsKey`.
+//! The store in a folder: one file for each record.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
 use anyhow::Context;
 use async_trait::async_trait;
+use keyfold_core::KeyName;
 use keyfold_core::record::SealedRecord;
-use keyfold_core::{KeyId, KeyName};
 use kube::api::DynamicObject;
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::files::{self, Stamp};
+use super::manifests::Declared;
+use super::objects::Objects;
 use crate::catalog::Catalog;
-use crate::records::{StoredRecord, key_digest};
+use crate::records::StoredRecord;
 use crate::resources::{Kind, Meta, ObjectName};
-use crate::store::{Event, Store, StoreError};
+use crate::store::{Editor, Event, Store, StoreError};
+
+/// Each record's file as it was last seen, and the key that it is filed under.
+type RecordFiles = HashMap<String, (Stamp, Option<KeyName>)>;
 
 pub struct FolderStore {
     records_folder: PathBuf,
-    keys_folder: PathBuf,
     catalog: Arc<Catalog>,
-    objects: Mutex<Objects>,
-    record_files: Mutex<HashMap<String, (Stamp, Option<KeyName>)>>,
-}
-
-#[derive(Default)]
-struct Objects {
-    live: BTreeMap<ObjectName, DynamicObject>,
-    revision: u64,
+    pub(super) objects: Mutex<Objects>,
+    record_files: Mutex<RecordFiles>,
 }
 
 impl FolderStore {
     pub fn open(data: &Path, catalog: Arc<Catalog>) -> anyhow::Result<Self> {
+        let objects =
+            Objects::open(data, catalog.clone()).with_context(|| format!("cannot read {}", data.display()))?;
         let store = Self {
             records_folder: data.join("records"),
-            keys_folder: data.join("keys"),
             catalog,
-            objects: Mutex::default(),
+            objects: Mutex::new(objects),
             record_files: Mutex::default(),
         };
-        [&store.records_folder, &store.keys_folder].into_iter().try_for_each(fs::create_dir_all)?;
+        fs::create_dir_all(&store.records_folder)?;
         store.scan_records().with_context(|| format!("cannot read {}", store.records_folder.display()))?;
         Ok(store)
     }
 
-    /// Makes `wanted` the set of objects, as applying with pruning would.
-    pub fn apply(&self, wanted: BTreeMap<ObjectName, DynamicObject>) {
-        let mut objects = self.objects.lock();
-        for (name, _) in objects.live.extract_if(.., |name, _| !wanted.contains_key(name)) {
-            tracing::info!("{name} is removed");
-            self.catalog.remove_object(&name);
+    pub fn declare(&self, declared: Declared) -> io::Result<()> {
+        let labelled: Vec<String> = self.catalog.view().labelled_namespaces().cloned().collect();
+        for namespace in labelled.iter().chain(declared.environments.keys()) {
+            self.catalog.set_environment(namespace, declared.environments.get(namespace).cloned());
         }
-        for (name, mut object) in wanted {
-            let live = objects.live.get(&name);
-            let is_same = |live: &DynamicObject| {
-                live.data["spec"] == object.data["spec"]
-                    && (&live.metadata.labels, &live.metadata.annotations)
-                        == (&object.metadata.labels, &object.metadata.annotations)
-            };
-            if live.is_some_and(is_same) {
-                continue;
-            }
-            let earlier = live.cloned().or_else(|| self.remembered(&name));
-            object.metadata.uid = earlier
-                .as_ref()
-                .and_then(|earlier| earlier.metadata.uid.clone())
-                .or_else(|| Some(KeyId::random().to_string()));
-            object.metadata.generation =
-                Some(1 + earlier.as_ref().and_then(|earlier| earlier.metadata.generation).unwrap_or(0));
-            object.data["status"] = earlier.map(|mut earlier| earlier.data["status"].take()).unwrap_or_default();
-            self.put(&mut objects, name, object);
-        }
+        self.objects.lock().declare(declared.objects)
+    }
+
+    pub fn records(&self) -> Vec<StoredRecord> {
+        self.catalog.view().records.all().map(|record| record.stored.clone()).collect()
     }
 
     /// Picks up records that were put in, changed or taken out by hand.
     pub fn scan_records(&self) -> io::Result<()> {
         let mut known = self.record_files.lock();
-        let mut present = HashMap::new();
+        let mut gone: RecordFiles = known.clone();
         for entry in fs::read_dir(&self.records_folder)? {
             let path = entry?.path();
             let name = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".json"));
             let (Some(name), Ok(stamp)) = (name, Stamp::of(&path)) else { continue };
-            let filed_key = match known.get(name) {
-                Some((seen, filed_key)) if *seen == stamp => filed_key.clone(),
-                _ => self.load_record(name, &fs::read(&path)?),
-            };
-            present.insert(name.to_owned(), (stamp, filed_key));
+            if gone.remove(name).is_none_or(|(seen, _)| seen != stamp) {
+                self.load_record(&mut known, name)?;
+            }
         }
-        known.keys().filter(|name| !present.contains_key(*name)).for_each(|name| self.catalog.remove_record(name));
-        *known = present;
+        for name in gone.keys() {
+            known.remove(name);
+            self.catalog.remove_record(name);
+        }
         Ok(())
     }
 
-    fn load_record(&self, name: &str, json: &[u8]) -> Option<KeyName> {
-        let record = match serde_json::from_slice(json) {
-            Ok(secret) => StoredRecord { name: name.to_owned(), ..StoredRecord::from_secret(secret) },
+    fn path_of(&self, name: &str) -> PathBuf {
+        self.records_folder.join(format!("{name}.json"))
+    }
+
+    fn load_record(&self, known: &mut RecordFiles, name: &str) -> io::Result<()> {
+        let stamp = Stamp::of(&self.path_of(name))?;
+        let record = match serde_json::from_slice(&fs::read(self.path_of(name))?) {
+            Ok(secret) => StoredRecord::from_secret(secret),
             Err(error) => {
                 tracing::error!(record = name, %error, "the record's file is damaged");
-                StoredRecord::new(name.to_owned(), SealedRecord { header: Vec::new(), seal: Vec::new() })
+                StoredRecord::new(String::new(), SealedRecord { header: Vec::new(), seal: Vec::new() })
             }
         };
-        let filed_key = record.filed_key.clone();
-        self.catalog.put_record(record);
-        filed_key
+        known.insert(name.to_owned(), (stamp, record.filed_key.clone()));
+        self.catalog.put_record(StoredRecord {
+            name: name.to_owned(),
+            resource_version: Some(format!("{stamp:?}")),
+            ..record
+        });
+        Ok(())
     }
 
-    fn put(&self, objects: &mut Objects, name: ObjectName, mut object: DynamicObject) {
-        objects.revision += 1;
-        object.metadata.resource_version = Some(objects.revision.to_string());
-        self.catalog.put_object(name.kind, &object);
-        objects.live.insert(name, object);
+    fn write_record(&self, record: &StoredRecord, write: fn(&Path, &[u8]) -> io::Result<()>) -> Result<(), StoreError> {
+        if !keyfold_core::names::is_object_name(&record.name) {
+            return Err(StoreError::Refused(format!("{:?} is not a record's name", record.name)));
+        }
+        let mut known = self.record_files.lock();
+        self.check_unchanged(record)?;
+        let secret = StoredRecord { resource_version: None, ..record.clone() }.to_secret();
+        write(&self.path_of(&record.name), &files::pretty(&secret))?;
+        Ok(self.load_record(&mut known, &record.name)?)
     }
 
-    /// A key's status outlives the process, so that a record that goes missing in between is noticed.
-    fn memory_file(&self, name: &ObjectName) -> Option<PathBuf> {
-        let digest = key_digest(&KeyName::new(&name.namespace, &name.name));
-        (name.kind == Kind::KmsKey).then(|| self.keys_folder.join(format!("{digest}.json")))
-    }
-
-    fn remembered(&self, name: &ObjectName) -> Option<DynamicObject> {
-        let mut object: DynamicObject = serde_json::from_slice(&fs::read(self.memory_file(name)?).ok()?).ok()?;
-        // Without the old conditions, trouble that persists is reported again.
-        object.data.get_mut("status")?.as_object_mut()?.remove("conditions");
-        Some(object)
+    fn check_unchanged(&self, record: &StoredRecord) -> Result<(), StoreError> {
+        let stamp = Stamp::of(&self.path_of(&record.name)).ok().map(|stamp| format!("{stamp:?}"));
+        (stamp == record.resource_version).then_some(()).ok_or(StoreError::Conflict)
     }
 }
 
@@ -138,10 +125,6 @@ impl From<io::Error> for StoreError {
     }
 }
 
-fn pretty(value: &impl serde::Serialize) -> Vec<u8> {
-    serde_json::to_vec_pretty(value).expect("Kubernetes objects have only string keys")
-}
-
 #[async_trait]
 impl Store for FolderStore {
     async fn record_names(&self, key: &KeyName) -> Result<Vec<String>, StoreError> {
@@ -149,28 +132,62 @@ impl Store for FolderStore {
         Ok(files.iter().filter(|(_, (_, filed))| filed.as_ref() == Some(key)).map(|(name, _)| name.clone()).collect())
     }
 
+    async fn object(&self, name: &ObjectName) -> Result<Option<DynamicObject>, StoreError> {
+        Ok(self.objects.lock().get(name).cloned())
+    }
+
+    async fn environment(&self, namespace: &str) -> Result<String, StoreError> {
+        Ok(self.catalog.view().environment(namespace).to_owned())
+    }
+
     async fn create_record(&self, record: &StoredRecord) -> Result<(), StoreError> {
-        let (path, json) = (self.records_folder.join(format!("{}.json", record.name)), pretty(&record.to_secret()));
+        self.write_record(record, files::create)
+    }
+
+    async fn replace_record(&self, record: &StoredRecord) -> Result<(), StoreError> {
+        self.write_record(record, files::replace)
+    }
+
+    async fn delete_record(&self, record: &StoredRecord) -> Result<(), StoreError> {
         let mut known = self.record_files.lock();
-        files::create(&path, &json)?;
-        known.insert(record.name.clone(), (Stamp::of(&path)?, self.load_record(&record.name, &json)));
+        self.check_unchanged(record)?;
+        fs::remove_file(self.path_of(&record.name))?;
+        known.remove(&record.name);
+        self.catalog.remove_record(&record.name);
         Ok(())
     }
 
     async fn write_status(&self, meta: &Meta, status: Value) -> Result<(), StoreError> {
-        let mut objects = self.objects.lock();
-        let is_as_seen =
-            |live: &&DynamicObject| live.metadata.resource_version.as_ref() == Some(&meta.resource_version);
-        let mut object = objects.live.get(&meta.object).filter(is_as_seen).ok_or(StoreError::Conflict)?.clone();
-        object.data["status"] = status;
-        if let Some(path) = self.memory_file(&meta.object) {
-            files::replace(&path, &pretty(&object))?;
-        }
-        self.put(&mut objects, meta.object.clone(), object);
-        Ok(())
+        self.objects.lock().write_status(meta, status)
     }
 
     async fn publish(&self, meta: &Meta, event: Event) {
         event.log(&meta.object);
+    }
+}
+
+#[async_trait]
+impl Editor for FolderStore {
+    async fn create(&self, kind: Kind, object: &DynamicObject) -> Result<(), StoreError> {
+        let (name, mut objects) = (ObjectName::of(kind, object), self.objects.lock());
+        if objects.get(&name).is_some() {
+            return Err(StoreError::Conflict);
+        }
+        Ok(objects.edit(&name, Some(object.clone()))?)
+    }
+
+    async fn patch_spec(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError> {
+        let mut objects = self.objects.lock();
+        let live = objects.get(name).ok_or(StoreError::Conflict)?;
+        let mut spec = live.data["spec"].as_object().cloned().unwrap_or_default();
+        spec.extend(patch.as_object().cloned().unwrap_or_default());
+        spec.retain(|_, value| !value.is_null());
+        let patched = live.clone().data(json!({"spec": spec}));
+        objects.edit(name, Some(patched))?;
+        objects.get(name).and_then(|object| object.metadata.generation).ok_or(StoreError::Conflict)
+    }
+
+    async fn delete(&self, name: &ObjectName) -> Result<(), StoreError> {
+        Ok(self.objects.lock().edit(name, None)?)
     }
 }

@@ -101,10 +101,23 @@ impl Statement {
         let path = format!("spec.policy[{index}]");
         require(!self.operations.is_empty(), &format!("{path}.operations: give at least one"))?;
         require(
+            self.effect == Effect::Deny || self.operations.iter().all(|operation| operation.is_grantable()),
+            &format!("{path}.operations: managing a key is allowed by Kubernetes RBAC; a policy can only deny it"),
+        )?;
+        require(
             !self.principals.is_empty() && self.principals.iter().all(PrincipalPattern::is_valid),
             &format!("{path}.principals: give at least one, each with a valid namespace or serviceAccount"),
         )?;
         ContextSpec::validate(self.context.as_ref(), &format!("{path}.context"))
+    }
+
+    pub fn denies_to_everyone(&self, operation: Operation) -> bool {
+        let is_everyone =
+            |pattern: &PrincipalPattern| pattern.namespace.as_deref() == Some("*") && pattern.service_account.is_none();
+        self.effect == Effect::Deny
+            && self.context.is_none()
+            && self.operations.contains(&operation)
+            && self.principals.iter().any(is_everyone)
     }
 
     pub fn rule_for(&self, index: usize, caller: &Principal, key_namespace: &str) -> Option<Rule> {

@@ -103,6 +103,10 @@ impl Spec for KeyGrantSpec {
             "spec.grantee.namespace: not a valid name",
         )?;
         require(!self.operations.is_empty(), "spec.operations: give at least one")?;
+        require(
+            self.operations.iter().all(|operation| operation.is_grantable()),
+            "spec.operations: managing a key is allowed by Kubernetes RBAC, not by a grant",
+        )?;
         ContextSpec::validate(self.context.as_ref(), "spec.context")
     }
 }

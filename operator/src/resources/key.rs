@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use keyfold_core::Operation;
+use keyfold_core::deletion::WINDOW_DAYS;
 use keyfold_core::metadata::{Caching, KeyShape, KeySpec, KeyState, KeyUsage, Origin};
 use keyfold_core::names::is_alias;
 use kube::CustomResource;
@@ -11,6 +13,9 @@ use serde::{Deserialize, Serialize};
 
 use super::access::Statement;
 use super::{Kind, Spec, require};
+
+/// Keeps the status bounded.
+pub const LISTED_VERSIONS: usize = 32;
 
 /// What the key's owner wants. Every field is optional.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -28,6 +33,9 @@ use super::{Kind, Spec, require};
     {"rule": "(has(self.usage) ? self.usage : 'ENCRYPT_DECRYPT') == (has(oldSelf.usage) ? oldSelf.usage : 'ENCRYPT_DECRYPT')", "message": "usage is immutable"},
     {"rule": "(has(self.origin) ? self.origin : 'KMS') == (has(oldSelf.origin) ? oldSelf.origin : 'KMS')", "message": "origin is immutable"},
     {"rule": "(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])", "message": "partitionBy is immutable"},
+    {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "origin HSM cannot have partitionBy"},
+    {"rule": "!has(self.scheduledDeletion) || !(has(self.policy) && self.policy.exists(s, s.effect == 'Deny' && !has(s.context) && 'ScheduleKeyDeletion' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == '*' && !has(p.serviceAccount))))", "message": "the policy denies ScheduleKeyDeletion to everyone"},
+    {"rule": "!has(self.scheduledDeletion) || !(has(oldSelf.policy) && oldSelf.policy.exists(s, s.effect == 'Deny' && !has(s.context) && 'ScheduleKeyDeletion' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == '*' && !has(p.serviceAccount))))", "message": "the policy denies ScheduleKeyDeletion to everyone; remove that in a change of its own"},
 ]))]
 pub struct KmsKeySpec {
     /// What the key protects, for people.
@@ -40,7 +48,7 @@ pub struct KmsKeySpec {
     /// What the key is for. The default is ENCRYPT_DECRYPT. Immutable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub usage: Option<KeyUsage>,
-    /// Where the material comes from. The default is KMS: the operator makes it. Immutable.
+    /// KMS, the default: the operator makes the material. HSM: it never leaves the HSM. EXTERNAL: you import it. Immutable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
     /// Context names, widest first, that get a derived key for each value. Every request must have them. Immutable.
@@ -69,13 +77,25 @@ pub struct KmsKeySpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<i32>", range(min = 1))]
     pub min_decrypt_version: Option<u32>,
+    /// Refuses every use, and destroys the material when the window has passed. Remove the field to cancel.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scheduled_deletion: Option<ScheduledDeletion>,
     /// Who may use the key besides the holders of grants, and who may not.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub policy: Vec<Statement>,
 }
 
-/// What the operator found. It can all be rebuilt from the key's Secrets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct ScheduledDeletion {
+    /// From 7 to 30. The default is 30. Any change to the spec starts the window again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", range(min = 7, max = 30))]
+    pub window_days: Option<u32>,
+}
+
+/// What the operator found. Apart from the times of use, it can be rebuilt from the key's Secrets.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct KmsKeyStatus {
@@ -85,6 +105,9 @@ pub struct KmsKeyStatus {
     /// The key's name in the form of AWS KMS, fixed at creation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub arn: Option<String>,
+    /// The environment that the key is sealed to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub environment: Option<String>,
     /// Whether the key can be used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<KeyState>,
@@ -98,12 +121,18 @@ pub struct KmsKeyStatus {
     /// The newest versions, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub versions: Vec<VersionStatus>,
+    /// When a version that is too old to be listed was last used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub older_versions_last_used_at: Option<Time>,
     /// The aliases that lead to this key.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub aliases: Vec<String>,
     /// When a RotationPolicy next rotates the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_rotation_at: Option<Time>,
+    /// When the material will be destroyed, at the earliest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deletion_at: Option<Time>,
     /// Ready is False when something needs attention, and its message says what to do.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub conditions: Vec<Condition>,
@@ -127,6 +156,15 @@ pub struct VersionStatus {
     /// When a version with an activationDelay starts to encrypt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub activates_at: Option<Time>,
+    /// When a later version took over encrypting.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaced_at: Option<Time>,
+    /// When imported material is removed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Time>,
+    /// When the version was last used. It may have been used for an hour and one lease after this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_used_at: Option<Time>,
 }
 
 impl KmsKeySpec {
@@ -137,6 +175,16 @@ impl KmsKeySpec {
             origin: self.origin.unwrap_or_default(),
             partition_by: self.partition_by.clone(),
         }
+    }
+
+    /// The window, if deletion is asked for and the policy lets anyone ask.
+    pub fn deletion_days(&self) -> Option<u32> {
+        let is_denied =
+            self.policy.iter().any(|statement| statement.denies_to_everyone(Operation::ScheduleKeyDeletion));
+        self.scheduled_deletion
+            .as_ref()
+            .filter(|_| !is_denied)
+            .map(|asked| asked.window_days.unwrap_or(*WINDOW_DAYS.end()))
     }
 
     pub fn min_decrypt_version(&self) -> u32 {
@@ -172,6 +220,15 @@ impl Spec for KmsKeySpec {
         require(
             self.rotation_request.as_ref().is_none_or(|request| within(request, 253)),
             "spec.rotationRequest: give 1 to 253 characters",
+        )?;
+        let window = self.scheduled_deletion.as_ref().and_then(|asked| asked.window_days);
+        require(
+            window.is_none_or(|days| WINDOW_DAYS.contains(&days)),
+            "spec.scheduledDeletion.windowDays: must be 7 to 30",
+        )?;
+        require(
+            self.origin != Some(Origin::Hsm) || self.partition_by.is_empty(),
+            "spec.partitionBy: origin HSM cannot have it",
         )?;
         require(self.min_decrypt_version() >= 1, "spec.minDecryptVersion: versions start at 1")?;
         require(self.policy.len() <= 64, "spec.policy: the limit is 64 statements")?;

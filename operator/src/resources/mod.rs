@@ -8,42 +8,55 @@ mod duration;
 mod grant;
 mod key;
 mod policy;
+mod root_rotation;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
 use kube::CustomResourceExt;
 use kube::api::{ApiResource, DynamicObject};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub use self::condition::{Health, ready_condition};
 pub use self::duration::Period;
 pub use self::grant::{GrantMode, KeyGrant, KeyGrantSpec, KeyGrantStatus};
-pub use self::key::{KmsKey, KmsKeySpec, KmsKeyStatus, VersionStatus};
+pub use self::key::{KmsKey, KmsKeySpec, KmsKeyStatus, LISTED_VERSIONS, VersionStatus};
 pub use self::policy::{RotationPolicy, RotationPolicySpec, RotationPolicyStatus};
+pub use self::root_rotation::{RootRotation, RootRotationSpec, RootRotationStatus};
 use crate::yaml;
 
 pub const GROUP: &str = "kms.keyfold.dev";
 pub const API_VERSION: &str = "kms.keyfold.dev/v1";
+/// On a namespace.
+pub const ENVIRONMENT_LABEL: &str = "keyfold.dev/environment";
+/// On a `KmsKey`: the numbers of versions whose records are lost for good, separated by commas.
+pub const LOST_VERSIONS: &str = "keyfold.dev/lost-versions";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Kind {
     KmsKey,
     KeyGrant,
     RotationPolicy,
+    RootRotation,
 }
 
 impl Kind {
-    pub const ALL: [Self; 3] = [Self::KmsKey, Self::KeyGrant, Self::RotationPolicy];
+    pub const NAMESPACED: [Self; 3] = [Self::KmsKey, Self::KeyGrant, Self::RotationPolicy];
+    pub const ALL: [Self; 4] = [Self::KmsKey, Self::KeyGrant, Self::RotationPolicy, Self::RootRotation];
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.to_string() == name)
+    }
 
     pub fn api_resource(self) -> ApiResource {
         match self {
             Self::KmsKey => KmsKey::api_resource(),
             Self::KeyGrant => KeyGrant::api_resource(),
             Self::RotationPolicy => RotationPolicy::api_resource(),
+            Self::RootRotation => RootRotation::api_resource(),
         }
     }
 
@@ -52,6 +65,7 @@ impl Kind {
             Self::KmsKey => with_optional_spec(KmsKey::crd()),
             Self::KeyGrant => KeyGrant::crd(),
             Self::RotationPolicy => RotationPolicy::crd(),
+            Self::RootRotation => with_optional_spec(RootRotation::crd()),
         }
     }
 }
@@ -74,9 +88,10 @@ fn with_optional_spec(mut definition: CustomResourceDefinition) -> CustomResourc
 }
 
 /// Names one object. It is also the unit of the controllers' work.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectName {
     pub kind: Kind,
+    /// Empty for a `RootRotation`.
     pub namespace: String,
     pub name: String,
 }
@@ -94,7 +109,8 @@ impl ObjectName {
 
 impl fmt::Display for ObjectName {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{} {}/{}", self.kind, self.namespace, self.name)
+        let slash = if self.namespace.is_empty() { "" } else { "/" };
+        write!(formatter, "{} {}{slash}{}", self.kind, self.namespace, self.name)
     }
 }
 
@@ -105,6 +121,7 @@ pub struct Meta {
     pub generation: i64,
     pub resource_version: String,
     pub labels: BTreeMap<String, String>,
+    pub lost_versions: BTreeSet<u32>,
 }
 
 pub trait Spec: DeserializeOwned + PartialEq {
@@ -124,6 +141,7 @@ pub struct Resource<S: Spec> {
 
 impl<S: Spec> Resource<S> {
     pub fn decode(object: &DynamicObject) -> Self {
+        let lost = object.metadata.annotations.as_ref().and_then(|annotations| annotations.get(LOST_VERSIONS));
         let empty = json!({});
         let spec = object.data.get("spec").filter(|spec| !spec.is_null()).unwrap_or(&empty);
         let status = object.data.get("status").unwrap_or(&Value::Null);
@@ -134,6 +152,12 @@ impl<S: Spec> Resource<S> {
                 generation: object.metadata.generation.unwrap_or_default(),
                 resource_version: object.metadata.resource_version.clone().unwrap_or_default(),
                 labels: object.metadata.labels.clone().unwrap_or_default(),
+                lost_versions: lost
+                    .into_iter()
+                    .flat_map(|list| list.split(','))
+                    .filter_map(|number| number.trim().parse::<u16>().ok())
+                    .map(u32::from)
+                    .collect(),
             },
             spec: yaml::typed::<S>(spec, "spec").and_then(|spec| spec.validate().map(|()| spec)),
             status: yaml::typed(status, "status").unwrap_or_default(),

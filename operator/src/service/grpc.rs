@@ -1,12 +1,11 @@
 //! The key service over gRPC: every call is authenticated first, and audited before it is answered.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, stream};
-use keyfold_core::{KmsError, Principal, RequestId};
+use keyfold_core::{ErrorCode, KmsError, RequestId};
 use keyfold_proto::v1::key_service_server::{self, KeyServiceServer};
 use keyfold_proto::{REQUEST_ID_HEADER, to_status, v1};
 use keyfold_runtime::audit::{AuditLog, Entry, result_name};
@@ -17,32 +16,13 @@ use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 use tower::ServiceExt;
 
-use super::KeyService;
+use super::{Caller, KeyService};
 
 const MAX_REQUEST_BYTES: usize = 256 * 1024;
 
-#[derive(Clone)]
-pub struct Caller {
-    pub principal: Principal,
-    pub verified_at: Instant,
-}
-
-#[async_trait]
-pub trait Authenticator: Send + Sync {
-    async fn identify(&self, token: Option<&str>) -> Result<Caller, KmsError>;
-}
-
-/// Takes everyone for this one caller, as `keyfold dev` does.
-#[async_trait]
-impl Authenticator for Principal {
-    async fn identify(&self, _: Option<&str>) -> Result<Caller, KmsError> {
-        Ok(Caller { principal: self.clone(), verified_at: Instant::now() })
-    }
-}
-
 pub struct GrpcService {
     pub(crate) keys: KeyService,
-    pub(crate) authenticator: Arc<dyn Authenticator>,
+
     pub(crate) audit: AuditLog,
     pub(crate) requests: IntCounterVec,
     pub(crate) drain: Drain,
@@ -68,10 +48,19 @@ impl GrpcService {
         self.drain.serve(connection, move |request| server.clone().oneshot(request).map(|Ok(response)| response));
     }
 
+    /// Writes the times of use that are still in memory. For the end of a drain.
+    pub async fn flush_usage(&self) {
+        self.keys.usage.flush().await;
+    }
+
     async fn admit(&self, metadata: &MetadataMap, operation: &'static str) -> Result<Call, Status> {
         let header = |name: &str| metadata.get(name).and_then(|value| value.to_str().ok());
         let id = header(REQUEST_ID_HEADER).and_then(|id| id.parse().ok()).unwrap_or_else(RequestId::random);
-        match self.authenticator.identify(header("authorization").and_then(|value| value.strip_prefix("Bearer "))).await
+        match self
+            .keys
+            .authenticator
+            .identify(header("authorization").and_then(|value| value.strip_prefix("Bearer ")))
+            .await
         {
             Ok(caller) => Ok(Call { id, caller_name: caller.principal.to_string(), caller }),
             Err(error) => self.finish(&Entry::new(id, None, operation), Err(error)),
@@ -113,14 +102,39 @@ impl key_service_server::KeyService for GrpcService {
         let call = self.admit(request.metadata(), "DescribeKey").await?;
         let mut entry = call.entry("DescribeKey");
         let key =
-            request.get_ref().key.parse().and_then(|key| self.keys.describe(&call.caller.principal, &key, &mut entry));
+            async { self.keys.describe(&call.caller.principal, &request.get_ref().key.parse()?, &mut entry).await }
+                .await;
         self.answer(&entry, key)
     }
 
     async fn list_keys(&self, request: Request<v1::ListKeysRequest>) -> Answer<v1::ListKeysResponse> {
         let call = self.admit(request.metadata(), "ListKeys").await?;
-        let page = request.into_inner().try_into().map(|page| self.keys.list(&call.caller.principal, &page));
+        let page = async { self.keys.list(&call.caller.principal, &request.into_inner().try_into()?).await }.await;
         self.answer(&call.entry("ListKeys"), page)
+    }
+
+    async fn manage(&self, request: Request<v1::ManageRequest>) -> Answer<v1::ManageResponse> {
+        let call = self.admit(request.metadata(), "Manage").await?;
+        let Some(action) = request.into_inner().action else {
+            let unknown = ErrorCode::UnknownOperation.because("the operator is too old for this operation");
+            return self.finish(&call.entry("Manage"), Err(unknown));
+        };
+        let mut entry = call.entry(action.name());
+        // A change that could not be audited is not made.
+        let response = async {
+            self.audit.check_room()?;
+            self.keys.manage(&call.caller.principal, &action, &mut entry).await
+        }
+        .await;
+        self.answer(&entry, response)
+    }
+
+    async fn report_use(&self, request: Request<v1::ReportUseRequest>) -> Answer<v1::ReportUseResponse> {
+        let call = self.admit(request.metadata(), "ReportUse").await?;
+        let versions: Vec<_> =
+            request.into_inner().versions.into_iter().filter_map(|version| version.try_into().ok()).collect();
+        self.keys.note_use(&call.caller.principal, &versions);
+        Ok(Response::new(v1::ReportUseResponse {}))
     }
 
     async fn watch(&self, request: Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {

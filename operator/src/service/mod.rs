@@ -1,32 +1,40 @@
 //! The key service: the one place that decides what a caller gets. Sidecars are not trusted.
 
+mod caller;
 mod grpc;
+mod import;
+mod lookup;
+mod management;
 mod pushes;
-mod subkeys;
+mod usage;
+mod versions;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use keyfold_core::access::VersionRef;
 use keyfold_core::derive::partition_key;
 use keyfold_core::lease::{Lease, MAX_LEASED_PARTITIONS, Subkey};
-use keyfold_core::metadata::KeyMetadata;
-use keyfold_core::record::KeyVersion;
-use keyfold_core::request::{KeyUse, UnlockedKey};
+use keyfold_core::metadata::{KeyMetadata, KeyState};
+use keyfold_core::request::{KeyUse, MessageCipher, UnlockedKey};
 use keyfold_core::{Context, ErrorCode, KeyName, KeyRef, KmsError, Operation, Outcome, Principal, Request, Terms};
 use keyfold_proto::{KeyPage, PageRequest};
 use keyfold_runtime::audit::Entry;
 use tokio::sync::Semaphore;
 
-pub use self::grpc::{Authenticator, Caller, GrpcService};
+pub use self::caller::{Authenticator, Caller, Permission};
+pub use self::grpc::GrpcService;
+use self::lookup::{choose_version, find, unavailable};
 use self::pushes::Pushes;
-use self::subkeys::Subkeys;
-use crate::catalog::{Catalog, KeyView, Record, View};
+use self::usage::Usage;
+use self::versions::{Cipher, OpenVersion, OpenVersions};
+use crate::catalog::{Catalog, KeyView};
 use crate::clock::until;
-use crate::metrics::Metrics;
-use crate::resources::ready_condition;
-use crate::store::Store;
-use crate::vault::Vault;
+use crate::engine::Engine;
+use crate::resources::Kind;
+use crate::store::{Editor, Store};
+use crate::vault::HsmVault;
 
 /// How long a call waits for this replica's watch to bring a record that exists.
 const CATCH_UP_TIME: Duration = Duration::from_secs(2);
@@ -35,27 +43,35 @@ const PARALLEL_LIVE_READS: usize = 2;
 pub struct KeyService {
     catalog: Arc<Catalog>,
     store: Arc<dyn Store>,
-    subkeys: Arc<Subkeys>,
+    editor: Arc<dyn Editor>,
+    vault: Arc<HsmVault>,
+    authenticator: Arc<dyn Authenticator>,
+    versions: Arc<OpenVersions>,
     pushes: Arc<Pushes>,
+    usage: Arc<Usage>,
     live_reads: Semaphore,
+    /// Making an RSA key takes a core for seconds.
+    key_generations: Semaphore,
     lease_time: Duration,
+    adopt_only: bool,
 }
 
 impl KeyService {
-    pub(crate) fn start(
-        catalog: Arc<Catalog>,
-        store: Arc<dyn Store>,
-        vault: Arc<dyn Vault>,
-        lease_time: Duration,
-        metrics: &Metrics,
-    ) -> Self {
+    pub(crate) fn start(engine: &Engine, authenticator: Arc<dyn Authenticator>) -> Self {
+        let (catalog, store) = (engine.catalog.clone(), engine.reconciler.store.clone());
         Self {
-            pushes: Pushes::start(catalog.clone(), metrics.sidecars.clone()),
-            subkeys: Subkeys::start(vault),
+            pushes: Pushes::start(catalog.clone(), engine.metrics.sidecars.clone()),
+            versions: OpenVersions::start(engine.vault.clone(), catalog.clone()),
+            usage: Usage::start(catalog.clone(), store.clone()),
             live_reads: Semaphore::new(PARALLEL_LIVE_READS),
+            key_generations: Semaphore::new(1),
+            editor: engine.editor.clone(),
+            vault: engine.vault.clone(),
+            lease_time: engine.lease_time,
+            adopt_only: engine.reconciler.settings.adopt_only,
             catalog,
             store,
-            lease_time,
+            authenticator,
         }
     }
 
@@ -71,14 +87,15 @@ impl KeyService {
         let partitions: Vec<_> = terms.leasable_partitions(now).into_iter().take(MAX_LEASED_PARTITIONS).collect();
         let mut subkeys = Vec::new();
         for version in terms.versions.iter().filter(|_| !partitions.is_empty()) {
-            let whole = self.subkeys.of(&records.by_version[&version.id]).await?;
+            let opened = self.versions.open(&records.by_version[&version.id]).await?;
+            let OpenVersion::Subkey(whole) = opened.as_ref() else { continue };
             subkeys.extend(partitions.iter().map(|partition| Subkey {
                 version: version.id,
-                key: partition_key(&whole, partition),
+                key: partition_key(whole, partition),
                 partition: partition.clone(),
             }));
         }
-        let changes_at = [terms.next_expiry(now), records.history.next_activation(now)].into_iter().flatten();
+        let changes_at = [terms.next_expiry(now), records.history.next_change(now)].into_iter().flatten();
         // Counted from the token's review, so that a deleted service account loses access within one lease.
         let full_time = self.lease_time.saturating_sub(caller.verified_at.elapsed());
         let lifetime = changes_at.map(|time| until(time, now)).fold(full_time, Duration::min);
@@ -95,30 +112,69 @@ impl KeyService {
         entry.context = Some(main_use.context);
         entry.source_context = source_use.as_ref().map(|source| source.context);
         let main = self.unlock(caller, &main_use, &mut entry.key).await?;
-        entry.version = Some(main.version.number);
+        entry.version = Some(main.version().number);
         let source = match &source_use {
             Some(source) => Some(self.unlock(caller, source, &mut entry.source_key).await?),
             None => None,
         };
-        request.execute(&main, source.as_ref())
+        request.execute(&main, source.as_ref()).await
     }
 
-    fn describe(&self, caller: &Principal, key: &KeyRef, entry: &mut Entry<'_>) -> Result<KeyMetadata, KmsError> {
-        let (view, now) = (self.catalog.view(), Timestamp::now());
-        let (key, terms) = find(&view, caller, key, now, &mut entry.key)?;
-        terms.decide(Operation::DescribeKey, &Context::default(), now)?;
-        key.metadata(now).ok_or_else(|| unavailable(&key, "has no version"))
+    /// For a caller with a grant, or with the RBAC right to read the `KmsKey`.
+    async fn describe(
+        &self,
+        caller: &Principal,
+        wanted: &KeyRef,
+        entry: &mut Entry<'_>,
+    ) -> Result<KeyMetadata, KmsError> {
+        let (now, context) = (Timestamp::now(), Context::default());
+        let granted = find(&self.catalog.view(), caller, wanted, now, &mut entry.key).map(|(key, _)| key.name);
+        let name = match granted {
+            Ok(name) => name,
+            Err(refusal) => {
+                let Some(name) = self.catalog.view().resolve(wanted, caller).map(|key| key.name) else {
+                    return Err(refusal);
+                };
+                let permission = Permission::new("get", Kind::KmsKey, &name.namespace, Some(&name.name));
+                self.authenticator.may(caller, permission).await?.then_some(name).ok_or(refusal)?
+            }
+        };
+        self.with_key(&name, |key| {
+            let terms = key.terms(caller, now);
+            match terms.is_stranger() {
+                true => terms.forbid(Operation::DescribeKey, &context, now)?,
+                false => _ = terms.decide(Operation::DescribeKey, &context, now)?,
+            }
+            key.metadata(now).ok_or_else(|| unavailable(key, "has no version"))
+        })
     }
 
-    fn list(&self, caller: &Principal, page: &PageRequest) -> KeyPage {
-        let (view, now) = (self.catalog.view(), Timestamp::now());
-        let may_see =
-            |key: &KeyView<'_>| key.terms(caller, now).decide(Operation::DescribeKey, &Context::default(), now).is_ok();
+    /// The keys that the caller has a grant for, and all in its own namespace if RBAC lets it list them.
+    async fn list(&self, caller: &Principal, page: &PageRequest) -> Result<KeyPage, KmsError> {
+        let lists_own =
+            self.authenticator.may(caller, Permission::new("list", Kind::KmsKey, &caller.namespace, None)).await?;
+        let (view, now, context) = (self.catalog.view(), Timestamp::now(), Context::default());
+        let may_see = |key: &KeyView<'_>| match key.terms(caller, now) {
+            terms if lists_own && key.name.namespace == caller.namespace => {
+                terms.forbid(Operation::DescribeKey, &context, now).is_ok()
+            }
+            terms => terms.decide(Operation::DescribeKey, &context, now).is_ok(),
+        };
         let mut visible = view.keys_after(page.after.as_ref()).filter(may_see).filter_map(|key| key.metadata(now));
         let keys: Vec<KeyMetadata> = visible.by_ref().take(page.limit).collect();
         let next_marker =
             visible.next().and(keys.last()).map(|last| KeyName::new(&last.namespace, &last.name).to_string());
-        KeyPage { keys, next_marker }
+        Ok(KeyPage { keys, next_marker })
+    }
+
+    fn note_use(&self, caller: &Principal, versions: &[VersionRef]) {
+        let (view, now) = (self.catalog.view(), Timestamp::now());
+        for version in versions {
+            let found = find(&view, caller, &KeyRef::Id(version.key_id), now, &mut None).ok();
+            if let Some((key, _)) = found.filter(|(key, _)| key.records.by_version.contains_key(&version.id)) {
+                self.usage.note(key.name, version.id, now);
+            }
+        }
     }
 
     async fn unlock(
@@ -126,11 +182,15 @@ impl KeyService {
         caller: &Principal,
         key_use: &KeyUse<'_>,
         audited_name: &mut Option<String>,
-    ) -> Result<UnlockedKey, KmsError> {
+    ) -> Result<Cipher, KmsError> {
         let mut choose = || {
             let (view, now) = (self.catalog.view(), Timestamp::now());
             let (key, terms) =
                 find(&view, caller, &key_use.key, now, audited_name).map_err(|error| key_use.explain(error))?;
+            if terms.state == KeyState::PendingDeletion && terms.decide(key_use.operation, key_use.context, now).is_ok()
+            {
+                self.usage.warn_of_use(&key, caller, key_use.operation);
+            }
             terms.authorize(key_use.operation, key_use.context, now)?;
             Ok::<_, KmsError>((choose_version(&key, key_use, now), terms))
         };
@@ -144,8 +204,17 @@ impl KeyService {
         };
         let (version, record) = chosen?;
         let terms = Terms { partition_by: version.shape.partition_by.clone(), ..terms };
-        let key = partition_key(&*self.subkeys.of(&record).await?, &terms.partition_of(key_use.context)?);
-        Ok(UnlockedKey { version: version.reference(), key })
+        let partition = terms.partition_of(key_use.context)?;
+        let (opened, version) = (self.versions.open(&record).await?, version.reference());
+        self.usage.note(terms.key, version.id, Timestamp::now());
+        Ok(match opened.as_ref() {
+            OpenVersion::Subkey(subkey) => {
+                Cipher::Derived(UnlockedKey { version, key: partition_key(subkey, &partition) })
+            }
+            OpenVersion::InHsm(wrapped) => {
+                Cipher::InHsm { version, wrapped: wrapped.clone(), vault: self.vault.clone() }
+            }
+        })
     }
 
     async fn catch_up(&self, key: &KeyName) {
@@ -157,74 +226,4 @@ impl KeyService {
             self.catalog.wait_at_most(CATCH_UP_TIME, |view| view.records.has_checked(&names)).await;
         }
     }
-}
-
-/// Finds a key for a caller who has some right to it. Outside its own namespace, a caller cannot tell a key that it
-/// has no right to from one that does not exist.
-fn find<'v>(
-    view: &'v View,
-    caller: &Principal,
-    wanted: &KeyRef,
-    now: Timestamp,
-    audited_name: &mut Option<String>,
-) -> Result<(KeyView<'v>, Terms), KmsError> {
-    let key = view.resolve(wanted, caller);
-    *audited_name = Some(key.as_ref().map_or_else(|| wanted.to_string(), |key| key.name.to_string()));
-    let is_foreign = match wanted {
-        KeyRef::Name { namespace, .. } | KeyRef::Alias { namespace, .. } => {
-            namespace.as_ref().is_some_and(|name| *name != caller.namespace)
-        }
-        KeyRef::Id(_) => false,
-    };
-    match key.map(|key| (key.terms(caller, now), key)) {
-        Some((terms, key)) if !terms.is_stranger() => Ok((key, terms)),
-        None if !is_foreign => Err(ErrorCode::NotFound.because(match wanted {
-            KeyRef::Id(id) => format!("there is no key with the id {id}"),
-            _ => format!("there is no key {wanted} in namespace {}; apply a KmsKey for it", caller.namespace),
-        })),
-        _ => Err(ErrorCode::AccessDenied.because(format!(
-            "{caller} has no grant for key {wanted}; its owner can apply a KeyGrant for this service account"
-        ))),
-    }
-}
-
-fn choose_version(
-    key: &KeyView<'_>,
-    key_use: &KeyUse<'_>,
-    now: Timestamp,
-) -> Result<(KeyVersion, Arc<Record>), KmsError> {
-    let history = &key.records.history;
-    let version = match key_use.ciphertext {
-        None => key.current(now).ok_or_else(|| unavailable(key, "has no version that can encrypt"))?,
-        Some(ciphertext) => match history.find(ciphertext.version_id()) {
-            Some(version) => version,
-            None if history.newest().is_some() && !history.key_ids().contains(&ciphertext.key_id()) => {
-                let problem = format!("the data was encrypted under key {}, not {}", ciphertext.key_id(), key.name);
-                return Err(ErrorCode::IncorrectKey.because(problem));
-            }
-            None => {
-                let id = ciphertext.version_id();
-                let known = key.resource.status.versions.iter().find(|version| version.id == id.to_string());
-                return Err(match known {
-                    Some(known) => unavailable(key, &format!("cannot use version {} ({id})", known.version)),
-                    None => ErrorCode::InvalidCiphertext.because(format!(
-                        "key {} has no version with the id {id}: the data is damaged, or that version must be restored \
-                         from a backup",
-                        key.name
-                    )),
-                });
-            }
-        },
-    };
-    if version.version < key.min_decrypt_version() {
-        let problem = format!("version {} of key {} is below its spec.minDecryptVersion", version.version, key.name);
-        return Err(ErrorCode::Disabled.because(problem));
-    }
-    Ok((version.clone(), key.records.by_version[&version.version_id].clone()))
-}
-
-fn unavailable(key: &KeyView<'_>, problem: &str) -> KmsError {
-    let trouble = ready_condition(&key.resource.status.conditions).filter(|condition| condition.status == "False");
-    let cause = trouble.map_or("try again in a moment", |condition| &condition.message);
-    ErrorCode::KeyUnavailable.because(format!("key {} {problem}: {cause}", key.name))
 }

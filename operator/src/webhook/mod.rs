@@ -1,6 +1,7 @@
-//! The admission webhook that adds the sidecar to labelled pods.
+//! The admission webhooks: one adds the sidecar to labelled pods, and one guards root rotations.
 
 mod inject;
+mod root_gate;
 #[cfg(test)]
 mod tests;
 
@@ -18,21 +19,29 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::inject::Injector;
+pub use self::root_gate::RootGate;
 
 /// An object and its old self, each up to etcd's limit.
 const MAX_REVIEW_BYTES: usize = 7 << 20;
 
-impl Injector {
-    pub fn serve(self: &Arc<Self>, connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, drain: &Drain) {
-        let injector = self.clone();
-        drain.serve(connection, move |request| injector.clone().handle(request));
+pub struct Webhooks {
+    pub injector: Injector,
+    pub root_gate: RootGate,
+    pub drain: Drain,
+}
+
+impl Webhooks {
+    pub fn serve(self: &Arc<Self>, connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let webhooks = self.clone();
+        self.drain.serve(connection, move |request| webhooks.clone().handle(request));
     }
 
     async fn handle(self: Arc<Self>, request: Request<Incoming>) -> Response<Full<Bytes>> {
+        let is_root_rotation = request.uri().path() == "/root-rotation";
         let body = Limited::new(request.into_body(), MAX_REVIEW_BYTES).collect().await;
         let review = body.ok().and_then(|body| serde_json::from_slice::<Value>(&body.to_bytes()).ok());
         let (status, answer) = match review.filter(|review| review["request"]["uid"].is_string()) {
-            Some(review) => (StatusCode::OK, self.review(&review["request"])),
+            Some(review) => (StatusCode::OK, self.review(&review["request"], is_root_rotation).await),
             None => (StatusCode::BAD_REQUEST, json!({"message": "the body is not an AdmissionReview"})),
         };
         let mut response = Response::new(Full::from(answer.to_string()));
@@ -41,16 +50,19 @@ impl Injector {
         response
     }
 
-    fn review(&self, request: &Value) -> Value {
-        let mut response = match self.inject(&request["object"], request["namespace"].as_str().unwrap_or_default()) {
-            Ok(injection) => json!({
-                "allowed": true,
-                "patchType": "JSONPatch",
-                "patch": STANDARD.encode(Value::from(injection.patch).to_string()),
-                "warnings": injection.warnings,
-            }),
-            Err(problem) => json!({"allowed": false, "status": {"code": 400, "message": problem}}),
+    async fn review(&self, request: &Value, is_root_rotation: bool) -> Value {
+        let verdict = if is_root_rotation {
+            self.root_gate.admit(request).await.map(|()| json!({"allowed": true}))
+        } else {
+            self.injector.inject(&request["object"], request["namespace"].as_str().unwrap_or_default()).map(
+                |injection| {
+                    let patch = STANDARD.encode(Value::from(injection.patch).to_string());
+                    json!({"allowed": true, "patchType": "JSONPatch", "patch": patch, "warnings": injection.warnings})
+                },
+            )
         };
+        let mut response =
+            verdict.unwrap_or_else(|problem| json!({"allowed": false, "status": {"code": 403, "message": problem}}));
         response["uid"] = request["uid"].clone();
         json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response})
     }

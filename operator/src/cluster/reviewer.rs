@@ -1,4 +1,4 @@
-//! Who a caller is, by the API server's word on its token.
+//! Who a caller is and what it may do, by the API server's word.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use aws_lc_rs::digest::{SHA256, digest};
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
+use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
 use keyfold_core::{ErrorCode, KmsError, Principal};
 use keyfold_proto::TOKEN_AUDIENCE;
 use kube::api::PostParams;
@@ -13,21 +14,37 @@ use kube::{Api, Client};
 use parking_lot::Mutex;
 
 use super::store::call;
-use crate::service::{Authenticator, Caller};
+use crate::resources::GROUP;
+use crate::service::{Authenticator, Caller, Permission};
 
 const MAX_TOKEN_BYTES: usize = 16 * 1024;
 
-pub struct TokenReviewer {
+pub struct Reviewer {
     reviews: Api<TokenReview>,
+    access_reviews: Api<SubjectAccessReview>,
     memory: Duration,
     /// By the token's digest.
     known: Mutex<HashMap<Vec<u8>, Caller>>,
 }
 
-impl TokenReviewer {
+impl Reviewer {
     /// A review is remembered for a tenth of a lease.
     pub fn new(client: Client, lease_time: Duration) -> Self {
-        Self { reviews: Api::all(client), memory: lease_time / 10, known: Mutex::default() }
+        Self {
+            reviews: Api::all(client.clone()),
+            access_reviews: Api::all(client),
+            memory: lease_time / 10,
+            known: Mutex::default(),
+        }
+    }
+
+    pub async fn is_allowed(&self, spec: SubjectAccessReviewSpec) -> Result<bool, KmsError> {
+        let review = call(
+            self.access_reviews.create(&PostParams::default(), &SubjectAccessReview { spec, ..Default::default() }),
+        )
+        .await
+        .map_err(|error| ErrorCode::DependencyTimeout.because(format!("cannot review the caller's RBAC: {error}")))?;
+        Ok(review.status.is_some_and(|status| status.allowed))
     }
 
     async fn review(&self, token: &str) -> Result<Principal, KmsError> {
@@ -52,7 +69,27 @@ fn refusal() -> KmsError {
 }
 
 #[async_trait]
-impl Authenticator for TokenReviewer {
+impl Authenticator for Reviewer {
+    async fn may(&self, caller: &Principal, permission: Permission) -> Result<bool, KmsError> {
+        let groups =
+            ["system:authenticated", "system:serviceaccounts", &format!("system:serviceaccounts:{}", caller.namespace)];
+        let groups = groups.map(str::to_owned).to_vec();
+        self.is_allowed(SubjectAccessReviewSpec {
+            user: Some(format!("system:serviceaccount:{caller}")),
+            groups: Some(groups),
+            resource_attributes: Some(ResourceAttributes {
+                group: Some(GROUP.to_owned()),
+                resource: Some(permission.kind.api_resource().plural),
+                verb: Some(permission.verb.to_owned()),
+                namespace: Some(permission.namespace),
+                name: permission.name,
+                ..ResourceAttributes::default()
+            }),
+            ..SubjectAccessReviewSpec::default()
+        })
+        .await
+    }
+
     async fn identify(&self, token: Option<&str>) -> Result<Caller, KmsError> {
         let token = token.filter(|token| (1..=MAX_TOKEN_BYTES).contains(&token.len())).ok_or_else(refusal)?;
         let token_digest = digest(&SHA256, token.as_bytes());

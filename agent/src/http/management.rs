@@ -1,0 +1,101 @@
+//! The JSON of the routes that manage keys.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use keyfold_core::metadata::KeyMetadata;
+use keyfold_core::{ErrorCode, KmsError};
+use keyfold_proto::{Action, Managed, v1};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::bodies::{from_base64, from_json};
+use super::route::{Management, Target};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EmptyBody {}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ScheduleBody {
+    #[serde(alias = "windowDays")]
+    window_days: Option<u32>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ParametersBody {
+    wrapping_algorithm: String,
+    wrapping_key_spec: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ImportBody {
+    import_token: String,
+    wrapped_material: String,
+    expires_at: Option<String>,
+}
+
+/// The action with nothing filled in but its key.
+pub fn action(verb: Management, key: String) -> Action {
+    match verb {
+        Management::Create => Action::CreateKey(v1::CreateKeyRequest::default()),
+        Management::Rotate => Action::RotateKey(v1::KeyRequest { key }),
+        Management::Enable => Action::EnableKey(v1::KeyRequest { key }),
+        Management::Disable => Action::DisableKey(v1::KeyRequest { key }),
+        Management::CancelDeletion => Action::CancelKeyDeletion(v1::KeyRequest { key }),
+        Management::DeleteImported => Action::DeleteImportedKeyMaterial(v1::KeyRequest { key }),
+        Management::ScheduleDeletion => {
+            Action::ScheduleKeyDeletion(v1::ScheduleKeyDeletionRequest { key, window_days: None })
+        }
+        Management::CreateGrant => Action::CreateGrant(v1::CreateGrantRequest { key, ..Default::default() }),
+        Management::RevokeGrant => Action::RevokeGrant(v1::RevokeGrantRequest { key, ..Default::default() }),
+        Management::ImportParameters => {
+            Action::GetParametersForImport(v1::ImportParametersRequest { key, ..Default::default() })
+        }
+        Management::Import => Action::ImportKeyMaterial(v1::ImportRequest { key, ..Default::default() }),
+    }
+}
+
+pub fn parse(verb: Management, target: &Target<'_>, json: &[u8]) -> Result<Action, KmsError> {
+    let mut action = action(verb, target.key()?.map(|key| key.to_string()).unwrap_or_default());
+    match &mut action {
+        Action::CreateKey(request) => (request.name, request.spec_json) = name_and_spec(json)?,
+        Action::CreateGrant(request) => (request.name, request.spec_json) = name_and_spec(json)?,
+        Action::RevokeGrant(request) => request.name = target.last_segment()?,
+        Action::ScheduleKeyDeletion(request) => request.window_days = from_json::<ScheduleBody>(json)?.window_days,
+        Action::GetParametersForImport(request) => {
+            let body: ParametersBody = from_json(json)?;
+            (request.wrapping_algorithm, request.wrapping_key_spec) = (body.wrapping_algorithm, body.wrapping_key_spec);
+        }
+        Action::ImportKeyMaterial(request) => {
+            let body: ImportBody = from_json(json)?;
+            request.import_token = from_base64("import_token", &body.import_token)?;
+            request.wrapped_material = from_base64("wrapped_material", &body.wrapped_material)?;
+            request.expires_at = body.expires_at;
+        }
+        _ => _ = from_json::<EmptyBody>(json)?,
+    }
+    Ok(action)
+}
+
+fn name_and_spec(json: &[u8]) -> Result<(String, String), KmsError> {
+    let mut fields: Map<String, Value> = from_json(json)?;
+    match fields.remove("name").unwrap_or_else(|| "".into()) {
+        Value::String(name) => Ok((name, Value::from(fields).to_string())),
+        _ => Err(ErrorCode::Validation.because("name must be a string")),
+    }
+}
+
+pub fn answer_body(answer: Managed) -> Result<Value, KmsError> {
+    Ok(match answer {
+        Managed::Metadata(key) => json!(KeyMetadata::try_from(key)?),
+        Managed::Grant(grant) => json!({"namespace": grant.namespace, "name": grant.name}),
+        Managed::ImportParameters(parameters) => json!({
+            "public_key": STANDARD.encode(parameters.public_key),
+            "import_token": STANDARD.encode(parameters.import_token),
+            "expires_at": parameters.expires_at,
+        }),
+    })
+}

@@ -1,0 +1,63 @@
+//! `keyfold backup` and `keyfold restore`.
+
+use std::path::PathBuf;
+
+use anyhow::ensure;
+use clap::Args;
+use keyfold_operator::backup::{Backup, ClusterKeys};
+use keyfold_operator::config::Config;
+use keyfold_operator::folder::DataFolder;
+
+#[derive(Args)]
+struct Cluster {
+    /// The namespace of the sealed keys, in the kubeconfig's current cluster
+    #[arg(long, value_name = "NAME", default_value_t = Config::default().key_namespace)]
+    key_namespace: String,
+}
+
+#[derive(Args)]
+pub struct BackupOptions {
+    /// The file to make; it must not exist
+    #[arg(short, long = "out", value_name = "FILE")]
+    output: PathBuf,
+    /// Back up this folder of `keyfold dev`, and not a cluster
+    #[arg(long, value_name = "DIR", conflicts_with = "key_namespace")]
+    data: Option<PathBuf>,
+    #[command(flatten)]
+    cluster: Cluster,
+}
+
+#[derive(Args)]
+pub struct RestoreOptions {
+    /// A file from `keyfold backup`
+    #[arg(required_unless_present = "rebuild_keys")]
+    file: Option<PathBuf>,
+    /// Also make a KmsKey for each key that has records and none; it will have no policy
+    #[arg(long)]
+    rebuild_keys: bool,
+    #[command(flatten)]
+    cluster: Cluster,
+}
+
+pub async fn back_up(options: BackupOptions) -> anyhow::Result<()> {
+    let backup = match &options.data {
+        Some(folder) => {
+            DataFolder::beside_its_user(folder, &Config { softhsm: Some(false), ..Config::default() })?.back_up()?
+        }
+        None => ClusterKeys::connect(&options.cluster.key_namespace).await?.back_up().await?,
+    };
+    let records = backup.records().len();
+    ensure!(records > 0, "there are no records to back up; is this the right cluster and --key-namespace?");
+    backup.write(&options.output)?;
+    println!("{}: {records} records and {} resources", options.output.display(), backup.resources().count());
+    println!("It opens only with the HSM's root keys: {}", Vec::from_iter(backup.root_labels()).join(", "));
+    Ok(())
+}
+
+pub async fn restore(options: RestoreOptions) -> anyhow::Result<()> {
+    let backup = options.file.as_deref().map(Backup::read).transpose()?.unwrap_or_default();
+    let cluster = ClusterKeys::connect(&options.cluster.key_namespace).await?;
+    let failures = cluster.restore(backup, options.rebuild_keys, |line| println!("{line}")).await?;
+    ensure!(failures == 0, "{failures} resources were not restored; mend the cause and run this again");
+    Ok(())
+}

@@ -1,0 +1,137 @@
+//! `keyfold doctor`: checks each HSM, and that every record opens. It makes no root and changes no record.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use clap::Args;
+use keyfold_core::record::Header;
+use keyfold_core::roots::RootName;
+use keyfold_hsm::softhsm::{SoftHsm, TOKEN_LABEL};
+use keyfold_hsm::{Hsm, HsmError, PinSource};
+use keyfold_operator::backup::{Backup, ClusterKeys};
+use keyfold_operator::config::Config;
+use keyfold_operator::folder::DataFolder;
+use keyfold_operator::metrics::Metrics;
+use keyfold_operator::records::StoredRecord;
+use keyfold_operator::vault::{HsmVault, Partition, Vault};
+
+const POD_CONFIG: &str = "/etc/keyfold/operator.yaml";
+const TIMED_CALLS: usize = 21;
+
+#[derive(Args)]
+pub struct Options {
+    /// The operator's config [default: the pod's own, in the operator's pod]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Check this folder of `keyfold dev`, and not a cluster
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Check the records of this backup, and not the live ones
+    #[arg(long, value_name = "FILE")]
+    backup: Option<PathBuf>,
+}
+
+#[derive(Default)]
+struct Findings {
+    failures: usize,
+}
+
+impl Findings {
+    fn report<T: Display, E: Display>(&mut self, subject: &str, result: Result<T, E>) -> bool {
+        match &result {
+            Ok(detail) => println!("ok    {subject}: {detail}"),
+            Err(problem) => println!("FAIL  {subject}: {problem}"),
+        }
+        self.failures += usize::from(result.is_err());
+        result.is_ok()
+    }
+}
+
+pub fn run(options: Options) -> anyhow::Result<()> {
+    let pod_config = Some(Path::new(POD_CONFIG)).filter(|path| path.exists() && options.data.is_none());
+    let config_file = options.config.as_deref().or(pod_config);
+    ensure!(
+        config_file.is_some() || options.data.is_some(),
+        "give --config or --data, or run this in the operator's pod"
+    );
+    let config = config_file.map(Config::load).transpose()?.unwrap_or_default();
+    let backup = options.backup.as_deref().map(Backup::read).transpose()?;
+    // Both of these may point SoftHSM2 at its folder, which must happen before there are threads.
+    let folder = options.data.as_deref().map(|path| DataFolder::beside_its_user(path, &config)).transpose()?;
+    let softhsm =
+        (folder.is_none() && config.uses_softhsm()).then(|| SoftHsm::install(&config.softhsm_folder)).transpose()?;
+
+    crate::client::block_on(async {
+        let cluster = || ClusterKeys::connect(&config.key_namespace);
+        let partitions = match (&folder, softhsm) {
+            (Some(folder), _) => folder.partitions(&config)?,
+            (None, Some(softhsm)) => {
+                let token = softhsm.config(TOKEN_LABEL, PinSource::Value(cluster().await?.softhsm_pin().await?));
+                Partition::open_all(&config, Some((Arc::new(softhsm), token)))?
+            }
+            (None, None) => Partition::open_all(&config, None)?,
+        };
+        let records = match (backup, &folder) {
+            (Some(backup), _) => backup.records(),
+            (None, Some(folder)) => folder.back_up()?.records(),
+            (None, None) => cluster().await?.records().await?,
+        };
+        let makes_no_roots = tokio::sync::watch::channel(false).1;
+        examine(&HsmVault::new(partitions, Arc::default(), makes_no_roots, Metrics::new(&Default::default())), &records)
+            .await
+    })
+}
+
+async fn examine(vault: &HsmVault, records: &[StoredRecord]) -> anyhow::Result<()> {
+    let mut findings = Findings::default();
+    let headers = records.iter().filter_map(|record| Header::parse(&record.sealed.header).ok());
+    let needed: BTreeSet<RootName> = headers.filter_map(|header| RootName::parse(&header.domain.root.label)).collect();
+    for partition in vault.all_partitions() {
+        for (index, module) in partition.modules.iter().enumerate() {
+            let subject = format!("partition {}, module {}", partition.name, index + 1);
+            let checked = module.check().await.map(|number| format!("logged in; AES-KWP is mechanism {number:#X}"));
+            if !findings.report(&subject, checked) {
+                continue;
+            }
+            let on_token = module.key_labels().await?.into_iter().filter_map(|label| RootName::parse(&label));
+            let roots: BTreeSet<RootName> =
+                on_token.chain(needed.iter().filter(|root| root.partition == partition.name).cloned()).collect();
+            for root in roots {
+                let usage = if needed.contains(&root) { "in use" } else { "unused by these records" };
+                let timed = time_sealing(module, &root)
+                    .await
+                    .map(|time| format!("{usage}; AES-GCM works, and opens a record in {time:.0?}"));
+                findings.report(&format!("{subject}, root {root}"), timed);
+            }
+        }
+    }
+
+    let mut opened = 0;
+    for record in records {
+        match vault.open(&record.sealed).await {
+            Ok(_) => opened += 1,
+            Err(error) => _ = findings.report::<&str, _>(&format!("record {:?}", record.name), Err(error)),
+        }
+    }
+    println!("{opened} of {} records open", records.len());
+    ensure!(findings.failures == 0, "{} checks failed", findings.failures);
+    Ok(())
+}
+
+/// Goes through the whole hierarchy with a domain that is thrown away, and returns the median time of an open.
+async fn time_sealing(module: &Hsm, root: &RootName) -> Result<Duration, HsmError> {
+    let domain = module.new_domain(&root.to_string()).await?.into_domain(&root.environment, jiff::Timestamp::now());
+    let record = module.seal(domain.clone(), b"doctor".to_vec(), vec![0; 32].into()).await?;
+    let mut times = Vec::new();
+    for _ in 0..TIMED_CALLS {
+        let started = Instant::now();
+        module.open(domain.clone(), record.clone()).await?;
+        times.push(started.elapsed());
+    }
+    times.sort_unstable();
+    Ok(times[TIMED_CALLS / 2])
+}

@@ -1,0 +1,185 @@
+//! HSMs that fail, by way of a module that wraps SoftHSM2. `leased` is served by the agent, `inside` by the HSM.
+
+use std::fs;
+use std::process::{Child, Command, Stdio};
+
+use keyfold_testkit::{Dev, assert_contains, becomes, eventually, granted_key};
+use serde_json::{Value, json};
+
+use crate::tokens::{PIN, faulty_hsm, hsm, restart, start, tool, with_tokens};
+
+fn keys(rotation: &str) -> String {
+    granted_key("leased", "") + &granted_key("inside", &format!("origin: HSM, rotationRequest: {rotation}"))
+}
+
+fn inject(dev: &Dev, fault: &str) {
+    fs::write(dev.path("faults").join(fault), "").unwrap();
+}
+
+fn lines_in(dev: &Dev, file: &str) -> Vec<String> {
+    fs::read_to_string(dev.path("faults").join(file)).unwrap_or_default().lines().map(str::to_owned).collect()
+}
+
+fn started(config: Value) -> (Dev, [Value; 2]) {
+    let mut dev = with_tokens(&["a"], &keys("r1"));
+    start(&mut dev, config);
+    let encrypted = ["leased", "inside"].map(|key| dev.encrypt(key, "x").ok());
+    (dev, encrypted)
+}
+
+#[test]
+fn lost_sessions_fail_no_call() {
+    let (dev, [_, inside]) = started(json!({"hsms": [faulty_hsm("a")]}));
+    for _ in 0..3 {
+        inject(&dev, "lose-sessions");
+        dev.decrypt(&inside).ok();
+    }
+    assert_eq!(lines_in(&dev, "struck"), ["lose-sessions"; 3]);
+}
+
+#[test]
+fn a_removed_device_spares_warm_keys_and_is_picked_up_again() {
+    let (dev, [leased, inside]) = started(json!({"hsms": [faulty_hsm("a")]}));
+    inject(&dev, "removed");
+    dev.decrypt(&inside).assert_error("KeyUnavailableException", "the HSM is unavailable");
+    dev.apply(&keys("r2"));
+    dev.await_log("HsmError");
+    dev.decrypt(&leased).ok();
+    dev.encrypt("leased", "x").ok();
+    assert_eq!(dev.get("/livez").status, 200);
+
+    fs::remove_file(dev.path("faults/removed")).unwrap();
+    becomes("ok", || dev.decrypt(&inside).code());
+    becomes(2, || dev.encrypt("inside", "x").json["version"].clone());
+}
+
+#[test]
+fn a_hung_call_times_out_and_holds_up_nothing_else() {
+    let (mut dev, [leased, inside]) = started(json!({"hsms": [faulty_hsm("a")]}));
+    inject(&dev, "hang");
+    std::thread::scope(|scope| {
+        let stuck = scope.spawn(|| dev.decrypt(&inside));
+        becomes(["hang"], || lines_in(&dev, "struck"));
+        dev.decrypt(&leased).ok();
+        stuck.join().unwrap().assert_error("KeyUnavailableException", "no answer within 2s");
+    });
+    dev.decrypt(&inside).ok();
+    dev.stop();
+}
+
+#[test]
+fn a_session_limit_makes_calls_wait_their_turn() {
+    let mut dev =
+        with_tokens(&["a"], &(0..20).map(|n| granted_key(&format!("k{n}"), "origin: HSM")).collect::<String>());
+    inject(&dev, "one-session");
+    start(&mut dev, json!({"hsms": [faulty_hsm("a")]}));
+    std::thread::scope(|scope| {
+        for n in 0..20 {
+            let dev = &dev;
+            scope.spawn(move || dev.decrypt(&dev.encrypt(&format!("k{n}"), "x").ok()).ok());
+        }
+    });
+    assert!(lines_in(&dev, "struck").contains(&"one-session".to_owned()));
+}
+
+#[test]
+fn what_a_module_with_its_own_iv_and_wrap_number_seals_opens_on_another() {
+    for (number, configured) in [(0x210B_u64, None), (0x8000_2171, Some(0x8000_2171_u64))] {
+        let mut dev = with_tokens(&["a"], &keys("r1"));
+        inject(&dev, "own-iv");
+        fs::write(dev.path("faults/wrap-number"), number.to_string()).unwrap();
+        let mut entry = faulty_hsm("a");
+        if configured.is_some() {
+            fs::write(dev.path("config.json"), json!({"hsms": [entry]}).to_string()).unwrap();
+            let refusal = dev.keyfold(&["dev", "--data", "data", "--config", "config.json"], b"").failure();
+            assert_contains(&refusal, "set keyWrapMechanism");
+        }
+        entry["keyWrapMechanism"] = json!(configured);
+        start(&mut dev, json!({"hsms": [entry]}));
+        let encrypted = ["leased", "inside"].map(|key| dev.encrypt(key, "x").ok());
+        assert!(lines_in(&dev, "struck").contains(&"own-iv".to_owned()));
+
+        restart(&mut dev, json!({"hsms": [hsm("a")]}));
+        encrypted.iter().for_each(|encrypted| _ = dev.decrypt(encrypted).ok());
+    }
+}
+
+#[test]
+fn a_wrong_pin_is_tried_once_and_the_final_try_is_never_spent() {
+    let (dev, [_, inside]) = started(json!({"hsms": [faulty_hsm("a")]}));
+    let logins = lines_in(&dev, "logins").len();
+    fs::write(dev.path("pin"), "wrong").unwrap();
+    inject(&dev, "lose-sessions");
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| (0..5).for_each(|_| assert_eq!(dev.decrypt(&inside).code(), "KeyUnavailableException")));
+        }
+    });
+    dev.decrypt(&inside).assert_error("KeyUnavailableException", "refused the PIN");
+    assert_eq!(lines_in(&dev, "logins").len(), logins + 1);
+
+    inject(&dev, "final-try");
+    fs::write(dev.path("pin"), PIN).unwrap();
+    dev.decrypt(&inside).assert_error("KeyUnavailableException", "one wrong PIN from it");
+    assert_eq!(lines_in(&dev, "logins").len(), logins + 1);
+    fs::remove_file(dev.path("faults/final-try")).unwrap();
+    dev.decrypt(&inside).ok();
+}
+
+#[test]
+fn a_second_module_with_the_same_root_takes_over() {
+    let (dev, [_, inside]) = started(json!({"hsms": [faulty_hsm("a"), hsm("a")]}));
+    inject(&dev, "removed");
+    dev.decrypt(&inside).ok();
+    dev.await_log("failed over");
+    dev.apply(&keys("r2"));
+    becomes(2, || dev.encrypt("inside", "x").json["version"].clone());
+}
+
+struct Tpm(Child);
+
+impl Drop for Tpm {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+/// Runs the commands of docs/runbooks/hsm.md.
+#[test]
+fn the_pin_can_be_sealed_in_a_tpm() {
+    let mut dev = with_tokens(&["a"], &keys("r1"));
+    let socket = dev.path("tpm").display().to_string();
+    let mut swtpm = Command::new("swtpm");
+    swtpm
+        .args(["socket", "--tpm2", "--flags", "not-need-init,startup-clear", "--tpmstate", "dir=."])
+        .current_dir(dev.path(""));
+    swtpm.args([
+        "--server",
+        &format!("type=unixio,path={socket}"),
+        "--ctrl",
+        &format!("type=unixio,path={socket}.ctrl"),
+    ]);
+    let tpm = Tpm(swtpm.stderr(Stdio::null()).spawn().expect("swtpm is installed"));
+    dev.environment.push(("TPM2TOOLS_TCTI", format!("swtpm:path={socket}").into()));
+    eventually("the TPM", || tool(&dev, "tpm2_getrandom", &["1"]).result());
+    tool(
+        &dev,
+        "bash",
+        &["-ec", &keyfold_testkit::documented_commands("docs/runbooks/hsm.md", "## A PIN sealed in a TPM")],
+    )
+    .text();
+    assert!(!dev.path("pin").exists());
+
+    let mut entry = hsm("a");
+    entry.as_object_mut().unwrap().remove("pinFile");
+    entry["pinCommand"] = json!(["tpm2_unseal", "-c", "0x81010002"]);
+    start(&mut dev, json!({"hsms": [entry]}));
+    dev.decrypt(&dev.encrypt("inside", "x").ok()).ok();
+
+    dev.stop();
+    drop(tpm);
+    assert_contains(
+        &dev.keyfold(&["dev", "--data", "data", "--config", "config.json"], b"").failure(),
+        "the PIN command failed",
+    );
+}

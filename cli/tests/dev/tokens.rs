@@ -1,0 +1,67 @@
+//! Tokens that stand in for real HSMs, made with SoftHSM2's own tool and named in a config.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use keyfold_hsm::softhsm::find_module;
+use keyfold_testkit::{Dev, Ran, run};
+use serde_json::{Value, json};
+
+use crate::KEYFOLD;
+
+pub const PIN: &str = "4321-secret";
+
+/// A `keyfold dev` that is not started yet, beside one token for each label.
+pub fn with_tokens(labels: &[&str], manifests: &str) -> Dev {
+    let mut dev = Dev::new(KEYFOLD);
+    for folder in ["tokens", "faults"] {
+        fs::create_dir(dev.path(folder)).unwrap();
+    }
+    fs::write(
+        dev.path("softhsm2.conf"),
+        format!("directories.tokendir = {}\nlog.level = ERROR\n", dev.path("tokens").display()),
+    )
+    .unwrap();
+    fs::write(dev.path("pin"), PIN).unwrap();
+    // A copy, so that the faulty module's SoftHSM2 shares no state with one that is loaded directly.
+    fs::copy(find_module().unwrap(), dev.path("faults/real.so")).unwrap();
+    dev.environment = vec![("SOFTHSM2_CONF", dev.path("softhsm2.conf")), ("FAULTY_HSM", dev.path("faults"))];
+    for label in labels {
+        tool(&dev, "softhsm2-util", &["--init-token", "--free", "--label", label, "--pin", PIN, "--so-pin", PIN])
+            .text();
+    }
+    dev.apply(manifests);
+    dev
+}
+
+pub fn tool(dev: &Dev, program: &str, arguments: &[&str]) -> Ran {
+    run(Command::new(program).args(arguments).current_dir(dev.path("")).envs(dev.environment.clone()), b"")
+}
+
+pub fn destroy_root(dev: &Dev, token: &str, label: &str) {
+    let module = find_module().unwrap();
+    let login = ["--module", module.to_str().unwrap(), "--token-label", token, "--login", "--pin", PIN];
+    tool(dev, "pkcs11-tool", &[&login[..], &["--delete-object", "--type", "secrkey", "--label", label]].concat())
+        .text();
+}
+
+/// An entry of `hsms`, whose partition is named after its token.
+pub fn hsm(label: &str) -> Value {
+    json!({"partition": label, "module": find_module().unwrap(), "tokenLabel": label, "pinFile": "pin"})
+}
+
+pub fn faulty_hsm(label: &str) -> Value {
+    let module: PathBuf = std::env::current_exe().unwrap().with_file_name("libkeyfold_faulty_hsm.so");
+    json!({"partition": label, "module": module, "tokenLabel": label, "pinFile": "pin", "timeout": "2s"})
+}
+
+pub fn start(dev: &mut Dev, config: Value) {
+    fs::write(dev.path("config.json"), config.to_string()).unwrap();
+    dev.start(&["--config", "config.json"]);
+}
+
+pub fn restart(dev: &mut Dev, config: Value) {
+    dev.stop();
+    start(dev, config);
+}

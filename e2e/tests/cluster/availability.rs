@@ -1,0 +1,85 @@
+//! Three replicas on one shared token.
+
+use keyfold_e2e::{
+    KEY_NAMESPACE, Namespace, OPERATOR_PODS, Pod, RELEASE_NAMESPACE, get, helm_install, items, kubectl, kubectl_with,
+    own_installation, restart_operator,
+};
+use keyfold_testkit::{becomes, granted_key};
+use serde_json::json;
+
+/// Calls a leased key, a remote one and one in the HSM until told to stop, and notes each status.
+const LOAD: &str = r#"
+    until [[ -e /tmp/stop ]]; do
+      curl -s --unix-socket "$KEYFOLD_SOCKET" -d '{}' -w '%{stderr}%{http_code}\n' --rate 100/s \
+        'http://localhost/keys/{leased,remote,inside,leased,remote,inside,leased,remote,inside}/generate-data-key' 2>&1 >/dev/null
+    done | sort | uniq -c
+"#;
+
+fn leader() -> String {
+    get(&format!("lease -n {RELEASE_NAMESPACE} keyfold"))["spec"]["holderIdentity"]
+        .as_str()
+        .unwrap_or_default()
+        .to_owned()
+}
+
+#[test]
+fn killing_the_leader_and_rolling_every_replica_fails_no_request() {
+    let _installed = own_installation();
+    // The chart's own token, mounted by every replica, stands for a network HSM.
+    let pin = get(&format!("secret -n {KEY_NAMESPACE} keyfold-softhsm-pin"))["data"].take();
+    let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "hsm-pin"}, "data": pin});
+    kubectl_with(&format!("apply -n {RELEASE_NAMESPACE} -f -"), &secret.to_string()).text();
+    let values = json!({
+        "hsms": [{"module": "/usr/lib/softhsm/libsofthsm2.so", "tokenLabel": "keyfold", "pinSecret": "hsm-pin"}],
+        "operator": {
+            "extraEnv": [{"name": "SOFTHSM2_CONF", "value": "/var/lib/keyfold/softhsm/softhsm2.conf"}],
+            "extraVolumes": [{"name": "shared", "persistentVolumeClaim": {"claimName": "keyfold-softhsm"}}],
+            "extraVolumeMounts": [{"name": "shared", "mountPath": "/var/lib/keyfold"}],
+        },
+    });
+    helm_install(&["--set-json", &values.to_string()]);
+    let replicas = || items(&format!("pods -n {RELEASE_NAMESPACE} -l {OPERATOR_PODS}"));
+    becomes(3, || replicas().len());
+    assert_eq!(replicas()[0]["spec"]["topologySpreadConstraints"][0]["topologyKey"], "topology.kubernetes.io/zone");
+    becomes(1, || get(&format!("pdb -n {RELEASE_NAMESPACE} keyfold"))["status"]["disruptionsAllowed"].take());
+
+    let shop = Namespace::new("availability");
+    let keys = |request: &str| {
+        let spec = |more: &str| format!("rotationRequest: {request}, {more}");
+        granted_key("leased", &spec(""))
+            + &granted_key("remote", &spec("caching: Never"))
+            + &granted_key("inside", &spec("origin: HSM"))
+    };
+    shop.apply_ready(&keys("first"));
+    // Several pods, so that some are likely to be on the leader.
+    let pods = ["a", "b", "c"];
+    pods.iter().for_each(|pod| shop.start(Pod::labelled(pod)));
+
+    let tallies = std::thread::scope(|scope| {
+        let shop = &shop;
+        let loads = pods.map(|pod| scope.spawn(move || shop.shell(pod, LOAD).text()));
+        let disturbance = scope.spawn(|| {
+            let killed = leader();
+            // Shorter than the drain, so the process ends by SIGKILL.
+            kubectl(&format!("delete pod -n {RELEASE_NAMESPACE} {killed} --grace-period 1")).text();
+            shop.apply(&keys("second"));
+            becomes(2, || shop.get("kmskey remote")["status"]["currentVersion"].take());
+            assert_ne!(leader(), killed);
+            restart_operator();
+            becomes(3, || replicas().len());
+        });
+        let disturbed = disturbance.join();
+        pods.iter().for_each(|pod| _ = shop.shell(pod, "touch /tmp/stop"));
+        disturbed.unwrap();
+        loads.map(|load| load.join().unwrap())
+    });
+    for tally in tallies {
+        println!("{tally}");
+        let [count, "200"] = tally.split_whitespace().collect::<Vec<_>>()[..] else {
+            panic!("not all were 200:\n{tally}")
+        };
+        assert!(count.parse::<u32>().unwrap() > 100);
+    }
+    assert_eq!(shop.records("leased").len(), 2);
+    helm_install(&[]);
+}

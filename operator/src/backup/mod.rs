@@ -1,0 +1,116 @@
+//! A backup: the sealed records and the resources in one file. It opens only with the HSM's root.
+
+mod cluster;
+mod merge;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+use keyfold_core::KeyName;
+use keyfold_core::metadata::KeyShape;
+use keyfold_core::record::{Content, Header};
+use kube::api::{DynamicObject, ObjectMeta};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+pub use self::cluster::ClusterKeys;
+pub use self::merge::{Merge, merge};
+use crate::folder::files;
+use crate::records::StoredRecord;
+use crate::resources::{Kind, ObjectName};
+
+const FORMAT: u32 = 1;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Backup {
+    keyfold_backup: u32,
+    pub created_at: Timestamp,
+    /// The environment of each namespace that has the label.
+    pub environments: BTreeMap<String, String>,
+    records: Vec<Secret>,
+    resources: Vec<DynamicObject>,
+}
+
+impl Backup {
+    /// A deletion's countdown is left out: after a restore the window starts again.
+    pub fn new(
+        environments: BTreeMap<String, String>,
+        records: Vec<StoredRecord>,
+        resources: Vec<DynamicObject>,
+    ) -> Self {
+        let kept = records.into_iter().filter(|record| !matches!(content(record), Some(Content::Countdown(_))));
+        let records = kept.map(|record| StoredRecord { resource_version: None, ..record }.to_secret()).collect();
+        let resources = resources.into_iter().map(portable).collect();
+        Self { keyfold_backup: FORMAT, created_at: Timestamp::now(), environments, records, resources }
+    }
+
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let not_whole = || format!("{} is not a whole Keyfold backup", path.display());
+        let document: serde_json::Value = serde_json::from_slice(&bytes).with_context(not_whole)?;
+        match document["keyfoldBackup"].as_u64() {
+            Some(format) if format != u64::from(FORMAT) => {
+                bail!("{} has format {format}, which needs a newer release", path.display())
+            }
+            _ => serde_json::from_value(document).with_context(not_whole),
+        }
+    }
+
+    /// Never overwrites: the older backup may be the only one with a record that has since gone.
+    pub fn write(&self, path: &Path) -> anyhow::Result<()> {
+        files::create(path, &serde_json::to_vec(self)?)
+            .with_context(|| format!("cannot make the new file {}", path.display()))
+    }
+
+    pub fn records(&self) -> Vec<StoredRecord> {
+        self.records.iter().cloned().map(StoredRecord::from_secret).collect()
+    }
+
+    pub fn resources(&self) -> impl Iterator<Item = (ObjectName, &DynamicObject)> {
+        self.resources
+            .iter()
+            .filter_map(|object| Some((ObjectName::of(Kind::named(&object.types.as_ref()?.kind)?, object), object)))
+    }
+
+    pub fn root_labels(&self) -> BTreeSet<String> {
+        self.records()
+            .iter()
+            .filter_map(|record| Some(Header::parse(&record.sealed.header).ok()?.domain.root.label))
+            .collect()
+    }
+
+    /// Adds a `KmsKey` for each key that has versions among `records` and no resource. It has no policy or grants.
+    pub fn rebuild_keys(&mut self, records: &[StoredRecord]) {
+        let present: BTreeSet<ObjectName> = self.resources().map(|(name, _)| name).collect();
+        let mut shapes: BTreeMap<KeyName, (Timestamp, KeyShape, String)> = BTreeMap::new();
+        for header in records.iter().filter_map(|record| Header::parse(&record.sealed.header).ok()) {
+            let Content::KeyVersion(version) = header.content else { continue };
+            if shapes.get(&version.key()).is_none_or(|(oldest, ..)| version.key_created_at < *oldest) {
+                shapes.insert(version.key(), (version.key_created_at, version.shape, header.domain.environment));
+            }
+        }
+        for (key, (_, shape, environment)) in shapes {
+            if !present.contains(&ObjectName::new(Kind::KmsKey, &key.namespace, &key.name)) {
+                let object = DynamicObject::new(&key.name, &Kind::KmsKey.api_resource()).within(&key.namespace);
+                self.resources.push(object.data(json!({"spec": shape})));
+                self.environments.entry(key.namespace).or_insert(environment);
+            }
+        }
+    }
+}
+
+/// What the header claims. A backup is handled without the HSM, and the operator verifies what is restored.
+fn content(record: &StoredRecord) -> Option<Content> {
+    Header::parse(&record.sealed.header).ok().map(|header| header.content)
+}
+
+/// Without what ties an object to one cluster. An owner reference would have it collected right after the restore.
+fn portable(object: DynamicObject) -> DynamicObject {
+    let ObjectMeta { name, namespace, labels, annotations, .. } = object.metadata;
+    let metadata = ObjectMeta { name, namespace, labels, annotations, ..ObjectMeta::default() };
+    DynamicObject { types: object.types, metadata, data: json!({"spec": object.data["spec"]}) }
+}

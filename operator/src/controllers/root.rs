@@ -1,0 +1,195 @@
+//! The `RootRotation` controller: makes the next roots, then moves every record under them.
+//!
+//! What remains is read from the records each time, so the work resumes after any interruption, and a record that is
+//! restored later is moved too.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+use keyfold_core::metadata::Origin;
+use keyfold_core::primitives::equal_in_constant_time;
+use keyfold_core::record::Content;
+use keyfold_core::roots::{RootChange, RootName};
+use keyfold_hsm::{HsmError, WrappedVersion};
+
+use super::{Reconciled, Reconciler, TROUBLE_RETRY, Trouble};
+use crate::catalog::{Record, Verdict};
+use crate::records::StoredRecord;
+use crate::resources::{Health, ObjectName, Resource, RootRotationSpec, RootRotationStatus};
+use crate::store::StoreError;
+use crate::vault::{Material, OPERATOR_DOMAIN};
+
+const PARALLEL_REWRAPS: usize = 4;
+/// The status is brought up to date after this many.
+const REWRAPS_IN_A_ROUND: usize = 200;
+
+impl Reconciler {
+    pub(super) async fn reconcile_root_rotation(&self, object: &ObjectName) -> Reconciled {
+        let Some(rotation) =
+            self.catalog.view().root_rotations().find(|rotation| rotation.meta.object == *object).cloned()
+        else {
+            return Ok(None);
+        };
+        let mut status =
+            RootRotationStatus { observed_generation: Some(rotation.meta.generation), ..rotation.status.clone() };
+        let (health, next_look) = match self.advance_rotation(&rotation, &mut status).await {
+            Ok(Some(health)) => (health, None),
+            Ok(None) => return Ok(Some(TROUBLE_RETRY)),
+            Err(Trouble::Report(health)) => (health, Some(TROUBLE_RETRY)),
+            Err(Trouble::Retry(error)) => return Err(error),
+        };
+        self.settle(&rotation, &rotation.status.conditions, health, |conditions| RootRotationStatus {
+            conditions,
+            ..status
+        })
+        .await?;
+        Ok(next_look)
+    }
+
+    /// `None` while a write of ours has yet to come back by the watch.
+    async fn advance_rotation(
+        &self,
+        rotation: &Resource<RootRotationSpec>,
+        status: &mut RootRotationStatus,
+    ) -> Result<Option<Health>, Trouble> {
+        let environment = match &rotation.spec {
+            Ok(_) if self.settings.adopt_only => {
+                return Ok(Some(Health::not_ready("AdoptOnly", "rotate roots in the cluster that makes the keys")));
+            }
+            Ok(spec) => spec.environment(),
+            Err(problem) => return Ok(Some(Health::not_ready("InvalidSpec", problem))),
+        };
+        if self.catalog.view().records.unchecked().next().is_some() {
+            return Ok(None);
+        }
+        let mut current = Vec::new();
+        for partition in self.vault.partitions(environment) {
+            if !self.rotate_root(&rotation.meta.object.name, environment, partition).await? {
+                return Ok(None);
+            }
+            current.push(self.vault.current_root(environment, partition).await?);
+        }
+        if current.is_empty() {
+            return Ok(Some(Health::not_ready(
+                "UnknownEnvironment",
+                format!("no HSM partition serves the environment {environment}"),
+            )));
+        }
+
+        let is_old = |root: &RootName| root.environment == environment && !current.contains(root);
+        let remaining: Vec<Arc<Record>> = self.catalog.view().records.under_roots(is_old).cloned().collect();
+        let replaced = current
+            .iter()
+            .filter(|root| root.generation > 1)
+            .map(|root| RootName { generation: root.generation - 1, ..root.clone() });
+        let old_roots =
+            remaining.iter().filter_map(|record| record.root()).chain(replaced).map(|root| root.to_string());
+        status.old_roots = old_roots.chain(status.old_roots.clone()).collect::<BTreeSet<_>>().into_iter().collect();
+        status.current_roots = current.iter().map(RootName::to_string).collect();
+        status.remaining_records = Some(remaining.len() as i64);
+        if remaining.is_empty() {
+            let message = format!(
+                "no record needs {} any more. Earlier backups still do: keep it until they have expired",
+                status.old_roots.join(" or ")
+            );
+            return Ok(Some(Health::ready("OldRootUnused", message)));
+        }
+        self.rewrap_some(environment, remaining).await.map(Some)
+    }
+
+    pub(crate) fn next_root_allowed_at(&self, environment: &str, partition: &str) -> Option<Timestamp> {
+        let changes = self.catalog.view().records.root_changes(environment, partition);
+        changes.iter().map(|(change, _)| change.rotated_at + self.settings.root_rotation_interval).max()
+    }
+
+    /// Says whether this rotation has already had its effect on the partition.
+    async fn rotate_root(&self, rotation: &str, environment: &str, partition: &str) -> Result<bool, Trouble> {
+        let changes = self.catalog.view().records.root_changes(environment, partition);
+        if changes.iter().any(|(change, _)| change.rotations.iter().any(|done| done == rotation)) {
+            return Ok(true);
+        }
+        let (latest, now) = (changes.into_iter().max_by_key(|(change, _)| change.rotated_at), self.clock.now());
+        if let Some(allowed_at) = self.next_root_allowed_at(environment, partition).filter(|&time| time > now) {
+            return Err(Trouble::Report(Health::not_ready(
+                "RateLimited",
+                format!("the next root can be made at {allowed_at:.0}"),
+            )));
+        }
+        let current = self.vault.current_root(environment, partition).await?;
+        // A partition that has just been added keeps its first root.
+        let is_used = self.catalog.view().records.newest_root(environment, partition).is_some();
+        let next = RootName { generation: current.generation + u32::from(is_used), ..current };
+        self.vault.make_root(&next).await?;
+
+        let earlier = latest.iter().flat_map(|(change, _)| change.rotations.clone());
+        let change = RootChange {
+            partition: partition.to_owned(),
+            rotations: earlier.chain([rotation.to_owned()]).collect(),
+            rotated_at: now,
+        };
+        let sealed =
+            self.vault.seal_under(&next, OPERATOR_DOMAIN, Content::RootChange(change), Material::none()).await?;
+        match latest {
+            Some((_, record)) => self.store.replace_record(&record.stored.resealed(sealed)).await?,
+            None => {
+                self.store.create_record(&StoredRecord::new(format!("root-{environment}-{partition}"), sealed)).await?
+            }
+        }
+        tracing::info!(label = %next, "a new root key is current");
+        Ok(false)
+    }
+
+    /// Records that cannot be moved do not hold up the others.
+    async fn rewrap_some(&self, environment: &str, remaining: Vec<Arc<Record>>) -> Result<Health, Trouble> {
+        let count = remaining.len();
+        let rewrap = |record: Arc<Record>| async move { (self.rewrap(environment, &record).await, record) };
+        let mut results = stream::iter(remaining).map(rewrap).buffer_unordered(PARALLEL_REWRAPS);
+        let (mut moved, mut stuck) = (0, Vec::new());
+        while moved < REWRAPS_IN_A_ROUND
+            && let Some((result, record)) = results.next().await
+        {
+            match result {
+                Ok(()) | Err(Trouble::Retry(StoreError::Conflict)) => moved += 1,
+                Err(Trouble::Report(health)) => {
+                    stuck.push(format!("Secret {}: {}", record.stored.name, health.message))
+                }
+                Err(retry) => return Err(retry),
+            }
+        }
+        match stuck.iter().min().filter(|_| moved == 0) {
+            Some(first) => Err(Trouble::Report(Health::not_ready(
+                "Stalled",
+                format!("{count} records still need an old root. {first}"),
+            ))),
+            None => Ok(Health::not_ready("Rewrapping", "records are being moved under the new root")),
+        }
+    }
+
+    async fn rewrap(&self, environment: &str, record: &Record) -> Result<(), Trouble> {
+        let header = match (&record.verdict, &record.header) {
+            (Verdict::Verified, Some(header)) => header,
+            (Verdict::Unopened(error), _) => return Err(error.clone().into()),
+            _ => return Err(StoreError::Conflict.into()),
+        };
+        let bytes = self.vault.open(&record.stored.sealed).await?;
+        let stays_in_hsm =
+            matches!(&header.content, Content::KeyVersion(version) if version.shape.origin == Origin::Hsm);
+        let material = match stays_in_hsm {
+            true => Material::MovedInHsm(Box::new(WrappedVersion {
+                domain: header.domain.clone(),
+                wrapped: bytes.expose().to_vec(),
+            })),
+            false => Material::Bytes(bytes.clone()),
+        };
+        let namespace = header.content.key().map_or_else(|| OPERATOR_DOMAIN.to_owned(), |key| key.namespace);
+        let sealed = self.vault.seal(environment, &namespace, header.content.clone(), material).await?;
+        // The HSM has proved a moved key itself, since its wrapped bytes differ.
+        let reopened = self.vault.open(&sealed).await?;
+        if !stays_in_hsm && !equal_in_constant_time(reopened.expose(), bytes.expose()) {
+            return Err(HsmError::Misconfigured("the new record does not open to the same material".to_owned()).into());
+        }
+        Ok(self.store.replace_record(&record.stored.resealed(sealed)).await?)
+    }
+}

@@ -1,0 +1,54 @@
+//! Putting imported material into a version's record, and taking it out.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use keyfold_core::import::Import;
+use keyfold_core::record::{Content, KeyVersion};
+
+use crate::catalog::{KeyRecords, Record};
+use crate::controllers::Trouble;
+use crate::store::{Store, StoreError};
+use crate::vault::{Material, Vault};
+
+fn holds_material(record: &Record) -> Option<&Import> {
+    record.version.as_ref()?.import.as_ref().filter(|import| import.present)
+}
+
+/// Records that hold material which has expired, or which a later copy of the version says was removed.
+pub fn lapsed_copies(records: &KeyRecords, now: Timestamp) -> impl Iterator<Item = &Arc<Record>> {
+    records.copies.iter().filter(move |record| {
+        let in_force = record.version.as_ref().and_then(|version| records.history.find(version.version_id));
+        holds_material(record).is_some() && in_force.is_some_and(|version| !version.has_material(now))
+    })
+}
+
+/// The fingerprint stays, so that the same material can come back and no other.
+pub async fn remove_material(
+    vault: &dyn Vault,
+    store: &dyn Store,
+    copies: &[Arc<Record>],
+    now: Timestamp,
+) -> Result<(), Trouble> {
+    for record in copies {
+        let Some(import) = holds_material(record) else { continue };
+        let removed = Import { present: false, changed_at: now, expires_at: None, ..import.clone() };
+        rewrite(vault, store, record, removed, Material::none()).await?;
+    }
+    Ok(())
+}
+
+pub async fn rewrite(
+    vault: &dyn Vault,
+    store: &dyn Store,
+    record: &Record,
+    import: Import,
+    material: Material,
+) -> Result<(), Trouble> {
+    let (Some(version), Some(header)) = (&record.version, &record.header) else {
+        return Err(StoreError::Conflict.into());
+    };
+    let content = Content::KeyVersion(KeyVersion { import: Some(import), ..KeyVersion::clone(version) });
+    let sealed = vault.seal(&header.domain.environment, &version.namespace, content, material).await?;
+    Ok(store.replace_record(&record.stored.resealed(sealed)).await?)
+}

@@ -1,0 +1,250 @@
+//! The vault on real HSMs: finds the partition that holds a root, and keeps each namespace's domain for a day.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use jiff::{SignedDuration, Timestamp};
+use keyfold_core::SecretBytes;
+use keyfold_core::record::{Content, Domain, Header, RootRef, SealedRecord};
+use keyfold_core::roots::RootName;
+use keyfold_hsm::{Hsm, HsmError, WrappedVersion};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::partition::{Partition, more_telling};
+use super::{Material, Vault};
+use crate::catalog::{Catalog, Verdict};
+use crate::metrics::Metrics;
+
+const DOMAIN_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
+
+type DomainSlot = Arc<tokio::sync::Mutex<Option<Domain>>>;
+
+pub struct HsmVault {
+    partitions: Vec<Partition>,
+    catalog: Arc<Catalog>,
+    /// Only the leader makes roots, one at a time: two keys with one label would be an error.
+    may_make_roots: watch::Receiver<bool>,
+    making_root: tokio::sync::Mutex<()>,
+    /// The partition in which each root was last found.
+    homes: Mutex<HashMap<RootRef, usize>>,
+    domains: Mutex<HashMap<(RootName, String), DomainSlot>>,
+    metrics: Metrics,
+}
+
+impl HsmVault {
+    pub fn new(
+        partitions: Vec<Partition>,
+        catalog: Arc<Catalog>,
+        may_make_roots: watch::Receiver<bool>,
+        metrics: Metrics,
+    ) -> Self {
+        Self {
+            partitions,
+            catalog,
+            may_make_roots,
+            making_root: tokio::sync::Mutex::default(),
+            homes: Mutex::default(),
+            domains: Mutex::default(),
+            metrics,
+        }
+    }
+
+    pub fn all_partitions(&self) -> &[Partition] {
+        &self.partitions
+    }
+
+    /// Checks every module, standbys too, so that none is found dead only when it is needed.
+    pub async fn check(&self) {
+        for partition in &self.partitions {
+            for (index, module) in partition.modules.iter().enumerate() {
+                let checked = self.metrics.hsm_call("check", module.check()).await;
+                let number = (index + 1).to_string();
+                self.metrics.hsm_up.with_label_values(&[&partition.name, &number]).set(checked.is_ok().into());
+                if let Err(error) = checked {
+                    tracing::error!(partition = partition.name, module = number, %error, "an HSM failed its check");
+                }
+            }
+        }
+    }
+
+    pub async fn encrypt(
+        &self,
+        version: &WrappedVersion,
+        aad: Vec<u8>,
+        plaintext: &SecretBytes,
+    ) -> Result<Vec<u8>, HsmError> {
+        let aad = &aad;
+        let encrypt = |hsm: Hsm| async move { hsm.encrypt(version.clone(), aad.clone(), plaintext.clone()).await };
+        self.at_root("encrypt", &version.domain.root, encrypt).await
+    }
+
+    pub async fn decrypt(&self, version: &WrappedVersion, aad: &[u8], sealed: &[u8]) -> Result<SecretBytes, HsmError> {
+        let decrypt = |hsm: Hsm| async move { hsm.decrypt(version.clone(), aad.to_vec(), sealed.to_vec()).await };
+        self.at_root("decrypt", &version.domain.root, decrypt).await
+    }
+
+    pub async fn forget(&self, version: &WrappedVersion) {
+        for module in self.partitions.iter().flat_map(|partition| &partition.modules) {
+            // A module that does not answer has lost its connection, and its handles with it.
+            let _ = module.forget(version.clone()).await;
+        }
+    }
+
+    /// A record names its root and not a partition, so partitions can be added or renamed freely.
+    async fn at_root<T, F: Future<Output = Result<T, HsmError>>>(
+        &self,
+        call: &str,
+        root: &RootRef,
+        work: impl Fn(Hsm) -> F,
+    ) -> Result<T, HsmError> {
+        let home = self.homes.lock().get(root).copied();
+        let named =
+            RootName::parse(&root.label).and_then(|name| self.partitions.iter().position(|p| p.name == name.partition));
+        let (first, count) = (home.or(named).unwrap_or(0), self.partitions.len());
+        let mut failure = None;
+        for index in (first..first + count).map(|index| index % count) {
+            match self.metrics.hsm_call(call, self.partitions[index].call(&work)).await {
+                Ok(value) => {
+                    if home != Some(index) {
+                        self.homes.lock().insert(root.clone(), index);
+                    }
+                    return Ok(value);
+                }
+                Err(error @ (HsmError::NotAuthentic | HsmError::Immovable { .. })) => return Err(error),
+                Err(error @ HsmError::Unavailable(_)) if home == Some(index) => return Err(error),
+                Err(error) => failure = Some(more_telling(failure, error)),
+            }
+        }
+        Err(failure.unwrap_or_else(|| HsmError::Misconfigured("no HSM is configured".to_owned())))
+    }
+
+    fn partition(&self, name: &str) -> Result<&Partition, HsmError> {
+        let found = self.partitions.iter().find(|partition| partition.name == name);
+        found.ok_or_else(|| HsmError::Misconfigured(format!("no HSM partition is named {name:?}")))
+    }
+
+    async fn create_root(&self, root: &RootName) -> Result<RootRef, HsmError> {
+        if !*self.may_make_roots.borrow() {
+            return Err(HsmError::Misconfigured(format!(
+                "root key {root} has yet to be made, by a leader that is not adopt-only"
+            )));
+        }
+        let (partition, _turn) = (self.partition(&root.partition)?, self.making_root.lock().await);
+        let made = self.metrics.hsm_call("create_root", partition.modules[0].create_root(&root.to_string())).await?;
+        if let Some(softhsm) = &partition.softhsm {
+            softhsm
+                .flush()
+                .map_err(|error| HsmError::Unavailable(format!("cannot sync the token to disk: {error}")))?;
+        }
+        Ok(made)
+    }
+
+    async fn todays_domain(&self, root: &RootName, namespace: &str) -> Result<Domain, HsmError> {
+        let slot = self.domains.lock().entry((root.clone(), namespace.to_owned())).or_default().clone();
+        let (mut slot, now) = (slot.lock().await, Timestamp::now());
+        if let Some(domain) = slot.as_ref().filter(|domain| is_of_today(domain, now)) {
+            return Ok(domain.clone());
+        }
+        let label = &root.to_string();
+        let keys = self.partition(&root.partition)?.call(|hsm| async move { hsm.new_domain(label).await });
+        let domain = self.metrics.hsm_call("new_domain", keys).await?.into_domain(&root.environment, now);
+        Ok(slot.insert(domain).clone())
+    }
+}
+
+/// A clock that was set back must not keep a domain key in use either.
+fn is_of_today(domain: &Domain, now: Timestamp) -> bool {
+    now.duration_since(domain.created_at).abs() < DOMAIN_LIFETIME
+}
+
+#[async_trait]
+impl Vault for HsmVault {
+    fn partitions(&self, environment: &str) -> Vec<&str> {
+        let serves = |partition: &&Partition| partition.environments.iter().any(|served| served == environment);
+        self.partitions.iter().filter(serves).map(|partition| partition.name.as_str()).collect()
+    }
+
+    async fn current_root(&self, environment: &str, partition: &str) -> Result<RootName, HsmError> {
+        if let Some(root) = self.catalog.view().records.newest_root(environment, partition) {
+            return Ok(root.clone());
+        }
+        let labels = self.partition(partition)?.call(|hsm| async move { hsm.key_labels().await }).await?;
+        let on_token = labels.iter().filter_map(|label| RootName::parse(label));
+        if let Some(root) = on_token.filter(|root| root.is_of(environment, partition)).max() {
+            return Ok(root);
+        }
+        // Records without their root mean the wrong token, or an empty one. A new root would hide that.
+        self.catalog.wait_until(|view| view.records.unchecked().next().is_none()).await;
+        let lost_root = self.catalog.view().records.all().find_map(|record| match &record.verdict {
+            Verdict::Unopened(error) if *error != HsmError::NotAuthentic => Some(error.clone()),
+            _ => None,
+        });
+        lost_root.map_or(Ok(()), Err)?;
+        let first = RootName::new(environment, partition, 1);
+        self.create_root(&first).await?;
+        tracing::info!(label = %first, "made a root key");
+        Ok(first)
+    }
+
+    async fn make_root(&self, root: &RootName) -> Result<(), HsmError> {
+        let made = self.create_root(root).await?;
+        for (index, module) in self.partition(&root.partition)?.modules.iter().enumerate().skip(1) {
+            if !module.check_root(&made.label).await.is_ok_and(|copy| copy.id == made.id) {
+                return Err(HsmError::Misconfigured(format!(
+                    "module {} of partition {} does not show root key {root}; copy it there by the vendor's means",
+                    index + 1,
+                    root.partition
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    async fn seal_under(
+        &self,
+        root: &RootName,
+        namespace: &str,
+        content: Content,
+        material: Material,
+    ) -> Result<SealedRecord, HsmError> {
+        let (domain, material) = (&self.todays_domain(root, namespace).await?, &material);
+        let header = &Header::new(content, domain.clone()).to_bytes();
+        let seal = |hsm: Hsm| async move {
+            let bytes = match material {
+                Material::Bytes(bytes) => bytes.clone(),
+                Material::GeneratedInHsm => hsm.generate_version(domain.clone()).await?.into(),
+                Material::MovedInHsm(version) => {
+                    hsm.move_version(WrappedVersion::clone(version), domain.clone()).await?.into()
+                }
+            };
+            hsm.seal(domain.clone(), header.clone(), bytes).await
+        };
+        self.at_root("seal", &domain.root, seal).await
+    }
+
+    async fn open(&self, record: &SealedRecord) -> Result<SecretBytes, HsmError> {
+        let domain = &Header::parse(&record.header).map_err(|_| HsmError::NotAuthentic)?.domain;
+        self.at_root("open", &domain.root, |hsm| async move { hsm.open(domain.clone(), record.clone()).await }).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_domain_takes_new_records_for_a_day() {
+        let domain = Domain {
+            environment: String::new(),
+            created_at: Timestamp::UNIX_EPOCH,
+            root: RootRef { label: String::new(), id: vec![], check_value: vec![] },
+            key_wrap: keyfold_core::record::KeyWrap::AesKwp,
+            wrapping_key: vec![],
+            sealing_key: vec![],
+        };
+        let at = |second| is_of_today(&domain, Timestamp::from_second(second).unwrap());
+        assert_eq!([at(0), at(86_399), at(86_400), at(-86_400)], [true, true, false, false]);
+    }
+}

@@ -1,0 +1,71 @@
+//! Sealing and opening records with the HSMs' hierarchy.
+
+mod hsm_vault;
+mod partition;
+
+use async_trait::async_trait;
+use keyfold_core::SecretBytes;
+use keyfold_core::record::{Content, NO_MATERIAL, SealedRecord};
+use keyfold_core::roots::{RootName, choose_partition};
+use keyfold_hsm::{HsmError, WrappedVersion};
+
+pub use self::hsm_vault::HsmVault;
+pub use self::partition::Partition;
+
+/// Owns the domain keys of records that belong to no namespace. It is not a valid namespace itself.
+pub const OPERATOR_DOMAIN: &str = "(operator)";
+
+/// What a record seals.
+pub enum Material {
+    Bytes(SecretBytes),
+    /// A key made in the HSM, wrapped by the record's domain.
+    GeneratedInHsm,
+    /// Such a key from another record.
+    MovedInHsm(Box<WrappedVersion>),
+}
+
+impl Material {
+    pub fn none() -> Self {
+        Self::Bytes(NO_MATERIAL.to_vec().into())
+    }
+}
+
+#[async_trait]
+pub trait Vault: Send + Sync {
+    /// The partitions that take an environment's new records. There are none for an unknown environment.
+    fn partitions(&self, environment: &str) -> Vec<&str>;
+
+    /// Makes the first root if there has never been one.
+    async fn current_root(&self, environment: &str, partition: &str) -> Result<RootName, HsmError>;
+
+    /// Succeeds once every module of the partition holds this root.
+    async fn make_root(&self, root: &RootName) -> Result<(), HsmError>;
+
+    /// Seals under today's domain key of `namespace`, and proves that the result opens.
+    async fn seal_under(
+        &self,
+        root: &RootName,
+        namespace: &str,
+        content: Content,
+        material: Material,
+    ) -> Result<SealedRecord, HsmError>;
+
+    async fn open(&self, record: &SealedRecord) -> Result<SecretBytes, HsmError>;
+
+    async fn root_for(&self, environment: &str, namespace: &str) -> Result<RootName, HsmError> {
+        let partition = choose_partition(self.partitions(environment), namespace).ok_or_else(|| {
+            HsmError::Misconfigured(format!("no HSM partition serves the environment {environment:?}"))
+        })?;
+        self.current_root(environment, partition).await
+    }
+
+    async fn seal(
+        &self,
+        environment: &str,
+        namespace: &str,
+        content: Content,
+        material: Material,
+    ) -> Result<SealedRecord, HsmError> {
+        self.seal_under(&self.root_for(environment, namespace).await?, namespace, content, material).await
+    }
+}

@@ -1,0 +1,78 @@
+//! The real reconcile code under seeded schedules: two leaders, stale and missed watch events, a wrong clock, and a
+//! crash or a lost reply at any write.
+
+mod leader;
+mod world;
+
+use std::collections::BTreeMap;
+
+use leader::Leader;
+use world::{Fault, Sabotage, World, Write};
+
+const SCHEDULES: u64 = 10_000;
+const STEPS: usize = 60;
+
+fn run(seed: u64, sabotage: Sabotage) -> Result<World, String> {
+    let world = World::new(seed, sabotage);
+    let mut leaders = [Leader::start(&world, false), Leader::start(&world, world.chance(3))];
+    // Restless users seldom leave a key alone for a week, so some schedules have patient ones.
+    let restlessness = [1, 4, 12][seed as usize % 3];
+    for _ in 0..STEPS {
+        let index = world.pick(2);
+        match world.pick(32 + restlessness) {
+            0..10 => leaders[index].catch_up_and_reconcile(),
+            10..20 => leaders[index].poll(),
+            20..24 => leaders[index].receive_some_events(),
+            24 => leaders[index].list_again(),
+            25 => leaders[index].hand_out_current_version(),
+            26..32 => {
+                // No call outlasts its deadline by days.
+                leaders.iter_mut().for_each(Leader::finish_reconcile);
+                world.pass_days(1 + world.pick(3) as u64);
+            }
+            _ => world.act_as_user(),
+        }
+        world.verdict()?;
+    }
+
+    leaders.iter_mut().for_each(Leader::finish_reconcile);
+    world.stop_faults();
+    let mut last = Leader::start(&world, false);
+    (0..5).for_each(|_| last.catch_up_and_reconcile());
+    world.verdict()?;
+    world.check_at_rest()?;
+    Ok(world)
+}
+
+#[test]
+fn no_schedule_loses_a_version_or_destroys_a_key_that_did_not_ask() {
+    let half = |parity| {
+        let mut seen: BTreeMap<(Write, Fault), u64> = BTreeMap::new();
+        for seed in (parity..SCHEDULES).step_by(2) {
+            let world = run(seed, Sabotage::None).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+            world.writes().into_iter().for_each(|write| *seen.entry(write).or_default() += 1);
+        }
+        seen
+    };
+    let halves = std::thread::scope(|scope| {
+        [0, 1].map(|parity| scope.spawn(move || half(parity))).map(|half| half.join().unwrap())
+    });
+    for write in Write::ALL {
+        let counts = Fault::ALL.map(|fault| halves.iter().filter_map(|seen| seen.get(&(write, fault))).sum::<u64>());
+        println!("{write:?}: {:?}", Fault::ALL.iter().zip(counts).collect::<Vec<_>>());
+        assert!(counts.iter().all(|&count| count >= 10), "{write:?} met too few faults: {counts:?}");
+    }
+}
+
+#[test]
+fn it_catches_each_deliberate_break() {
+    for (sabotage, violation) in [
+        (Sabotage::TombstoneStoredLast, "before its tombstone"),
+        (Sabotage::VersionVisibleBeforeStored, "was handed out and is gone or changed"),
+        (Sabotage::CreateOverwrites, "was handed out and is gone or changed"),
+        (Sabotage::LiveReadsAreStale, "did not ask throughout"),
+    ] {
+        let caught = (0..SCHEDULES).filter_map(|seed| run(seed, sabotage).err()).any(|found| found.contains(violation));
+        assert!(caught, "{sabotage:?}");
+    }
+}
