@@ -3,7 +3,7 @@ IMAGE_PREFIX ?= localhost
 IMAGE_TAG ?= $(shell sed -n 's/^appVersion: //p' charts/keyfold/Chart.yaml)
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/usr/bin/env bash' .ci scripts e2e)
 
-.PHONY: demo test vectors lint e2e bench dist images crds
+.PHONY: demo test vectors lint e2e bench dist images generate
 
 demo:
 	@scripts/need rust softhsm curl
@@ -11,7 +11,7 @@ demo:
 	@scripts/demo target/debug/keyfold
 
 test:
-	@scripts/need rust softhsm curl python jq openssl opensc swtpm tpm2-tools libtss2-tcti-swtpm0
+	@scripts/need rust softhsm curl python promtool jq openssl opensc swtpm tpm2-tools libtss2-tcti-swtpm0
 	cargo test --locked --workspace
 ifdef VECTORS
 	$(MAKE) vectors
@@ -26,11 +26,12 @@ vectors:
 lint:
 	@scripts/need rust lint python shellcheck go
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test vectors --test cluster -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test vectors --test cluster --test revocation -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 	target/venv/bin/ruff check --quiet
 	target/venv/bin/ruff format --quiet --check
-	"$$(e2e/cluster/build helm)/helm" lint --strict --kube-version 1.30.0 charts/keyfold
+	"$$(e2e/cluster/build helm)/helm" lint --strict --kube-version 1.30.0 charts/keyfold \
+		--set monitoring.podMonitors=true,monitoring.rules=true,monitoring.dashboard=true,networkPolicy.enabled=true
 	test -z "$$(gofmt -l e2e)"
 	cd e2e/go && go vet ./... && go run ./kindconfig ../../kind-config.yaml
 
@@ -41,6 +42,7 @@ bench:
 	@scripts/need rust softhsm
 	cargo build --locked --release --workspace --bins
 	target/release/keyfold-bench target/release/keyfold
+	SUITE=revocation e2e/run --nocapture
 
 dist:
 	@scripts/need rust
@@ -50,7 +52,8 @@ images:
 	docker build --target operator --tag $(IMAGE_PREFIX)/keyfold-operator:$(IMAGE_TAG) .
 	docker build --target agent --tag $(IMAGE_PREFIX)/keyfold-agent:$(IMAGE_TAG) .
 
-crds:
+generate:
 	cargo build --locked --workspace --bins
 	target/debug/keyfold-operator crds crds
 	cp crds/*.yaml charts/keyfold/definitions/
+	cp config/alerts.yaml config/dashboard.json charts/keyfold/monitoring/

@@ -21,6 +21,11 @@ rootRotation:
   minInterval: 1h
   requiredExtra: {}
 adoptOnly: false
+limits:
+  callsPerSecond: 10000
+  hsmCallsPerSecond: 1000
+  keysPerNamespace: 1000
+auditWhenFull: refuse
 
 keyNamespace: keyfold-keys
 name: keyfold

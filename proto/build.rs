@@ -2,15 +2,8 @@
 
 const FILES: [&str; 2] = ["keyfold/v1/kms.proto", "keyfold/v1/key_service.proto"];
 /// These get the `Debug` in lib.rs, which shows no field.
-const CARRY_SECRETS: [&str; 7] = [
-    "EncryptRequest",
-    "PlaintextResponse",
-    "DataKeyResponse",
-    "StreamRequest",
-    "StreamResponse",
-    "Subkey",
-    "ExecuteResponse",
-];
+const CARRY_SECRETS: [&str; 6] =
+    ["EncryptRequest", "PlaintextResponse", "DataKeyResponse", "StreamRequest", "StreamResponse", "ExecuteResponse"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=keyfold");

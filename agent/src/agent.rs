@@ -9,9 +9,10 @@ use keyfold_core::metadata::KeyMetadata;
 use keyfold_core::request::{KeyUse, UnlockedKey};
 use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Outcome, Principal, Request, RequestId};
 use keyfold_proto::{Action, KeyPage, Managed, from_status, v1};
-use keyfold_runtime::audit::{AuditLog, Entry, result_name};
+use keyfold_runtime::audit::{AuditLog, CHECKPOINT_INTERVAL, Entry};
 use prometheus::Registry;
 
+use crate::check::Question;
 use crate::leases::LeaseCache;
 use crate::metrics::Metrics;
 use crate::operator::{Operator, OperatorLink};
@@ -20,7 +21,7 @@ use crate::usage::UsageReports;
 
 const MAX_LEASES: usize = 4096;
 const MAX_AUDITED_NAME: usize = 320;
-const LAST_REPORT_TIME: Duration = Duration::from_secs(1);
+const SIGN_OFF_TIME: Duration = Duration::from_secs(2);
 const RECONNECT_SPREAD: Duration = Duration::from_millis(250);
 
 pub struct AgentOptions {
@@ -61,6 +62,7 @@ impl Call {
 impl Agent {
     /// Starts following the operator's pushes.
     pub fn start(options: AgentOptions) -> Arc<Self> {
+        keyfold_runtime::metrics::register_process(&options.registry, &options.audit);
         let metrics = Metrics::new(&options.registry);
         let operator = Arc::new(Operator::new(options.operator, metrics.operator_calls.clone()));
         let agent = Arc::new(Self {
@@ -75,6 +77,7 @@ impl Agent {
             registry: options.registry,
         });
         tokio::spawn(agent.clone().follow_pushes());
+        tokio::spawn(agent.clone().checkpoint_forever());
         agent
     }
 
@@ -123,9 +126,41 @@ impl Agent {
         self.finish(call, &entry, result)
     }
 
-    /// Tells the operator of the uses that it has yet to hear of. For the end of a drain.
-    pub async fn flush_usage(&self) {
-        let _ = tokio::time::timeout(LAST_REPORT_TIME, self.usage.flush()).await;
+    pub(crate) async fn check(
+        &self,
+        call: Call,
+        question: Result<Question, KmsError>,
+    ) -> Result<v1::CheckResponse, KmsError> {
+        let question = question.or_else(|error| self.refuse(call, error))?;
+        let lease = self.leases.get(call.id, &question.key).await;
+        let key = lease.as_ref().map_or_else(|_| question.key.to_string(), |lease| lease.terms.key.to_string());
+        let answer = match lease {
+            Err(error) if error.code.is_transient() => Err(error),
+            lease => Ok(question.answer(lease.as_ref().map(|lease| &lease.terms), Timestamp::now())),
+        };
+        self.finish(call, &Entry { key: Some(key), context: Some(&question.context), ..self.entry(call) }, answer)
+    }
+
+    /// Tells the operator of the uses and audit lines that it has yet to hear of. For the end of a drain.
+    pub async fn sign_off(&self) {
+        let _ =
+            tokio::time::timeout(SIGN_OFF_TIME, async { tokio::join!(self.usage.flush(), self.checkpoint()) }).await;
+    }
+
+    async fn checkpoint(&self) {
+        let Some(head) = self.audit.uncovered_head() else { return };
+        if let Err(error) =
+            self.operator.checkpoint(head).await.and_then(|signed| self.audit.record_checkpoint(&signed))
+        {
+            tracing::warn!(%error, "cannot checkpoint the audit log");
+        }
+    }
+
+    async fn checkpoint_forever(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(CHECKPOINT_INTERVAL.mul_f64(0.75 + fastrand::f64() / 4.0)).await;
+            self.checkpoint().await;
+        }
     }
 
     /// Ends a call whose request could not be read.
@@ -139,8 +174,7 @@ impl Agent {
 
     pub(crate) fn finish<T>(&self, call: Call, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, KmsError> {
         let result = self.audit.record(entry, result);
-        self.metrics.requests.with_label_values(&[call.operation, result_name(&result)]).inc();
-        self.metrics.duration.with_label_values(&[call.operation]).observe(call.started.elapsed().as_secs_f64());
+        self.metrics.count(entry, &result, call.started.elapsed().as_secs_f64());
         result
     }
 
@@ -149,9 +183,9 @@ impl Agent {
         let (id, main_use, source_use) = (entry.request_id, request.main_use(), request.source_use());
         entry.context = Some(main_use.context);
         entry.source_context = source_use.as_ref().map(|source| source.context);
-        let main = self.unlock(id, &main_use, &mut entry.key).await?;
+        let main = self.unlock(id, &main_use, &mut entry.key, &mut entry.environment).await?;
         let source = match &source_use {
-            Some(source) => Some(self.unlock(id, source, &mut entry.source_key).await?),
+            Some(source) => Some(self.unlock(id, source, &mut entry.source_key, &mut None).await?),
             None => None,
         };
         let outcome = match (main, source) {
@@ -168,11 +202,13 @@ impl Agent {
         id: RequestId,
         key_use: &KeyUse<'_>,
         audited_name: &mut Option<String>,
+        environment: &mut Option<String>,
     ) -> Result<Option<UnlockedKey>, KmsError> {
         let lease = self.leases.get(id, &key_use.key).await;
         *audited_name =
             Some(lease.as_ref().map_or_else(|_| key_use.key.to_string(), |lease| lease.terms.key.to_string()));
         let lease = lease.map_err(|error| key_use.explain(error))?;
+        *environment = Some(lease.terms.environment.clone());
         let unlocked = lease.unlock(key_use, Timestamp::now())?;
         if let Some(key) = unlocked.as_ref().filter(|key| lease.is_first_use_of(key.version.id)) {
             self.usage.note(key.version);

@@ -11,6 +11,7 @@ use keyfold_proto::{Action, Managed, REQUEST_ID_HEADER, optional_key, to_status,
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::agent::{Agent, Call};
+use crate::check::Question;
 use crate::streams::{StreamJob, drained_on_drop};
 
 pub struct GrpcFrontEnd(pub Arc<Agent>);
@@ -42,6 +43,12 @@ impl Kms for GrpcFrontEnd {
     async fn describe_key(&self, request: Request<v1::DescribeKeyRequest>) -> Answer<v1::KeyMetadata> {
         let call = Call::begin("DescribeKey");
         answer(call, self.0.describe(call, request.get_ref().key.parse()).await)
+    }
+
+    async fn check(&self, request: Request<v1::CheckRequest>) -> Answer<v1::CheckResponse> {
+        let (call, v1::CheckRequest { key, operations, context }) = (Call::begin("Check"), request.into_inner());
+        let question = key.parse().and_then(|key| Question::new(key, &operations, Context::from_pairs(context)?));
+        answer(call, self.0.check(call, question).await)
     }
 
     async fn list_keys(&self, request: Request<v1::ListKeysRequest>) -> Answer<v1::ListKeysResponse> {

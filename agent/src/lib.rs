@@ -1,6 +1,7 @@
 //! The sidecar: a socket server over a cache of leases. It knows neither Kubernetes nor PKCS#11.
 
 mod agent;
+mod check;
 mod grpc;
 mod http;
 mod leases;

@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use clap::{Args, Parser};
 use keyfold_agent::{Agent, AgentOptions, OperatorLink, Socket, SpoolOptions};
 use keyfold_core::Principal;
-use keyfold_runtime::audit::AuditLog;
+use keyfold_runtime::audit::{AuditLog, WhenFull};
 use keyfold_runtime::drain::Drain;
 use keyfold_runtime::process::{self, LogFormat};
 use prometheus::Registry;
@@ -54,6 +54,9 @@ struct Serve {
     /// Append audit lines here, and not to standard output.
     #[arg(long)]
     audit: Option<PathBuf>,
+    /// Let operations go unrecorded, and not fail, while the audit sink is behind.
+    #[arg(long)]
+    audit_drops_when_full: bool,
     /// Where ciphertext waits for a client that sends everything before it reads.
     #[arg(long, default_value_os_t = std::env::temp_dir())]
     spool_folder: PathBuf,
@@ -70,7 +73,9 @@ fn main() -> anyhow::Result<()> {
         Command::Serve(options) => {
             process::init_logging(LogFormat::Json);
             process::forbid_core_dumps()?;
-            let audit = AuditLog::open("agent", options.audit.as_deref()).context("cannot open the audit log")?;
+            let when_full = if options.audit_drops_when_full { WhenFull::Drop } else { WhenFull::Refuse };
+            let audit =
+                AuditLog::open("agent", options.audit.as_deref(), when_full).context("cannot open the audit log")?;
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let served = runtime.block_on(serve(options, audit.clone()));
             // Streams that the drain cut short write their audit lines as they are dropped.
@@ -105,7 +110,7 @@ async fn serve(options: Serve, audit: AuditLog) -> anyhow::Result<()> {
     tracing::info!(socket = %options.socket.display(), "serving");
     termination.await;
     drain.finish(DRAIN_TIME).await;
-    agent.flush_usage().await;
+    agent.sign_off().await;
     Ok(())
 }
 

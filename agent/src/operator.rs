@@ -6,6 +6,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use backon::{ExponentialBuilder, Retryable};
 use keyfold_core::access::VersionRef;
+use keyfold_core::audit::{Checkpoint, Head};
+use keyfold_core::handover::Party;
 use keyfold_core::lease::Lease;
 use keyfold_core::metadata::KeyMetadata;
 use keyfold_core::{ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId};
@@ -86,6 +88,14 @@ impl Operator {
         self.call("ReportUse", RequestId::random(), report, send).await.map(drop)
     }
 
+    pub async fn checkpoint(&self, head: Head) -> Result<Checkpoint, KmsError> {
+        let send = |mut client: Client, request| async move { client.checkpoint(request).await };
+        let request =
+            || v1::CheckpointRequest { chain: head.chain.to_string(), seq: head.seq, hash: head.hash.to_vec() };
+        let signed = self.call("Checkpoint", RequestId::random(), request, send).await?;
+        serde_json::from_str(&signed.checkpoint_json).map_err(|error| ErrorCode::Internal.because(error.to_string()))
+    }
+
     pub async fn watch(&self) -> Result<Streaming<v1::WatchResponse>, KmsError> {
         let send = |mut client: Client, request| async move { client.watch(request).await };
         self.call("Watch", RequestId::random(), || v1::WatchRequest {}, send).await
@@ -135,6 +145,8 @@ impl Operator {
 impl LeaseSource for Operator {
     async fn lease(&self, id: RequestId, key: &KeyRef) -> Result<Lease, KmsError> {
         let send = |mut client: Client, request| async move { client.lease(request).await };
-        self.call("Lease", id, || v1::LeaseRequest { key: key.to_string() }, send).await?.try_into()
+        let party = Party::random();
+        let request = || v1::LeaseRequest { key: key.to_string(), public_key: party.public_key.clone() };
+        self.call("Lease", id, request, send).await?.unwrap_as(party)
     }
 }

@@ -39,7 +39,11 @@ fn main() -> anyhow::Result<()> {
 
 fn small_calls(keyfold: &Path, spec: &str, max_p99_micros: f64) -> anyhow::Result<()> {
     pin_to(SERVER_CORE)?;
-    let dev = Dev::with(keyfold, &granted_key("orders", spec));
+    let mut dev = Dev::new(keyfold);
+    dev.apply(&granted_key("orders", spec));
+    // The limits are checked as usual, and are out of the load's reach.
+    std::fs::write(dev.path("config.yaml"), "limits: {callsPerSecond: 1000000, hsmCallsPerSecond: 1000000}")?;
+    dev.start(&["--config", "config.yaml"]);
     let path = "/keys/orders/generate-data-key";
     let answer = String::from_utf8(dev.call("POST", path, REQUEST.as_bytes()).bytes())?;
     let empty = EmptyServer::start(&dev.path("empty.sock"), &answer)?;

@@ -45,10 +45,37 @@ arn:
   region: local
   account: "000000000000"
 
-# How long a sidecar may use a key without hearing from the operator: 10s to 10m.
+# How long a sidecar may use a key without hearing from the operator: 30s to 10m.
 leaseTime: 10m
 # Of each replica's TLS certificate, which is renewed halfway through.
 certificateLifetime: 30d
+
+# The rates are for each replica. Calls that a sidecar serves from a lease do not count.
+limits:
+  # To the operator, for each service account.
+  callsPerSecond: 10000
+  # For each namespace: operations with origin HSM keys, and management calls.
+  hsmCallsPerSecond: 1000
+  keysPerNamespace: 1000
+
+# While an audit sink is too slow: `refuse` operations, or let them go ahead and `drop` their lines.
+auditWhenFull: refuse
+
+monitoring:
+  # These two need the Prometheus Operator's CRDs.
+  podMonitors: false
+  rules: false
+  # A ConfigMap with the label that Grafana's sidecar looks for.
+  dashboard: false
+  # For all of these, such as the label that your Prometheus selects by.
+  labels: {}
+
+networkPolicy:
+  # Lets only labelled pods reach the key service. That shuts out sidecars on the host's network.
+  enabled: false
+  # Who may reach the webhooks and the metrics, as NetworkPolicy peers. Empty is everyone.
+  apiServer: []
+  scrapers: []
 
 operator:
   # The default is 3, spread over zones, or 1 with SoftHSM2.

@@ -20,11 +20,28 @@ pub struct BackupOptions {
     /// The file to make; it must not exist
     #[arg(short, long = "out", value_name = "FILE")]
     output: PathBuf,
-    /// Back up this folder of `keyfold dev`, and not a cluster
+    #[command(flatten)]
+    source: Source,
+}
+
+#[derive(Args)]
+pub struct Source {
+    /// Read this folder of `keyfold dev`, and not a cluster
     #[arg(long, value_name = "DIR", conflicts_with = "key_namespace")]
     data: Option<PathBuf>,
     #[command(flatten)]
     cluster: Cluster,
+}
+
+impl Source {
+    pub async fn read(&self) -> anyhow::Result<Backup> {
+        match &self.data {
+            Some(folder) => {
+                DataFolder::beside_its_user(folder, &Config { softhsm: Some(false), ..Config::default() })?.back_up()
+            }
+            None => ClusterKeys::connect(&self.cluster.key_namespace).await?.back_up().await,
+        }
+    }
 }
 
 #[derive(Args)]
@@ -40,12 +57,7 @@ pub struct RestoreOptions {
 }
 
 pub async fn back_up(options: BackupOptions) -> anyhow::Result<()> {
-    let backup = match &options.data {
-        Some(folder) => {
-            DataFolder::beside_its_user(folder, &Config { softhsm: Some(false), ..Config::default() })?.back_up()?
-        }
-        None => ClusterKeys::connect(&options.cluster.key_namespace).await?.back_up().await?,
-    };
+    let backup = options.source.read().await?;
     let records = backup.records().len();
     ensure!(records > 0, "there are no records to back up; is this the right cluster and --key-namespace?");
     backup.write(&options.output)?;

@@ -46,6 +46,10 @@ impl SocketOption {
     }
 }
 
+pub fn context_pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("it has no =")
+}
+
 pub fn agent_error(status: Status) -> KmsError {
     from_status(&status, "the agent")
 }

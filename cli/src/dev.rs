@@ -76,7 +76,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     if config.uses_softhsm() {
         tracing::info!(data = ?data_path, "the root key is in SoftHSM2, beside its PIN: this is no hardware root");
     }
-    let audit = AuditLog::open("agent", options.audit.as_deref()).with_context(|| {
+    let audit = AuditLog::open("agent", options.audit.as_deref(), config.audit_when_full).with_context(|| {
         format!("cannot open the audit log {}", options.audit.clone().unwrap_or_default().display())
     })?;
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
@@ -113,8 +113,8 @@ async fn serve(
     tracing::info!(socket = ?socket_path, "serving as {}", options.caller);
     termination.await;
     drain.finish(DRAIN_TIME).await;
-    agent.flush_usage().await;
-    keys.flush_usage().await;
+    agent.sign_off().await;
+    keys.sign_off().await;
     Ok(())
 }
 

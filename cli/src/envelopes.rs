@@ -16,7 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::io::ReaderStream;
 use tonic::{Response, Status, Streaming};
 
-use crate::client::{SocketOption, agent_error};
+use crate::client::{SocketOption, agent_error, context_pair};
 use crate::output::Output;
 
 #[derive(Args)]
@@ -48,10 +48,6 @@ struct Transfer {
     context: Vec<(String, String)>,
     #[command(flatten)]
     socket: SocketOption,
-}
-
-fn context_pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("it has no =")
 }
 
 pub async fn seal(SealOptions { key, transfer }: SealOptions) -> anyhow::Result<()> {

@@ -1,6 +1,8 @@
 //! `keyfold`: a client of the socket, the commands for recovery, and `keyfold dev`.
 
+mod audit;
 mod backup;
+mod check;
 mod client;
 mod dev;
 mod doctor;
@@ -29,6 +31,12 @@ enum Command {
     /// Decrypt a sealed file
     #[command(after_help = "Example:\n  keyfold open -i orders.sealed -o orders.csv --context tenant=acme")]
     Open(envelopes::OpenOptions),
+    /// Say whether calls would pass, and by which rule
+    #[command(after_help = "Example:\n  keyfold check orders Encrypt Decrypt --context tenant=acme")]
+    Check(check::Options),
+    /// Verify audit logs
+    #[command(subcommand)]
+    Audit(audit::Command),
     /// Bring your own material into a key with origin EXTERNAL
     #[command(after_help = "Example:\n  keyfold import orders -i material.bin")]
     Import(import::Options),
@@ -49,6 +57,8 @@ fn main() -> ExitCode {
             Command::Dev(options) => dev::run(options),
             Command::Seal(options) => client::block_on(envelopes::seal(options)),
             Command::Open(options) => client::block_on(envelopes::open(options)),
+            Command::Check(options) => client::block_on(check::run(options)),
+            Command::Audit(command) => audit::run(command),
             Command::Import(options) => client::block_on(import::run(options)),
             Command::Backup(options) => client::block_on(backup::back_up(options)),
             Command::Restore(options) => client::block_on(backup::restore(options)),
@@ -57,6 +67,7 @@ fn main() -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
     eprintln!("keyfold: {error:#}");
     ExitCode::from(match error.downcast_ref::<KmsError>().map(|error| error.code) {
+        _ if error.is::<audit::Damaged>() => 4,
         Some(ErrorCode::Validation) => 2,
         Some(ErrorCode::AccessDenied | ErrorCode::Disabled | ErrorCode::InvalidState) => 3,
         Some(ErrorCode::InvalidCiphertext | ErrorCode::IncorrectKey | ErrorCode::IncorrectKeyMaterial) => 4,

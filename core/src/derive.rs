@@ -29,6 +29,10 @@ pub fn import_fingerprint(material: &SecretKey, key_id: KeyId) -> Vec<u8> {
     derive(material, "keyfold-fingerprint", &[key_id.as_bytes()]).expose().to_vec()
 }
 
+pub(crate) fn handover_key(shared_secret: &SecretKey) -> SecretKey {
+    derive(shared_secret, "keyfold-handover", &[])
+}
+
 pub(crate) fn message_key(partition_key: &SecretKey, random_input: &[u8]) -> SecretKey {
     derive(partition_key, "keyfold-msg", &[random_input])
 }

@@ -1,6 +1,7 @@
 //! The one error that callers see, on every front end.
 
 use std::fmt;
+use std::time::Duration;
 
 macro_rules! error_codes {
     ($($variant:ident = $name:literal, $status:literal;)*) => {
@@ -56,7 +57,7 @@ error_codes! {
 
 impl ErrorCode {
     pub fn because(self, message: impl Into<String>) -> KmsError {
-        KmsError { code: self, message: message.into() }
+        KmsError { code: self, message: message.into(), retry_after: None }
     }
 
     /// Whether the same request may succeed later with nothing changed by the caller or the key's owner.
@@ -76,9 +77,20 @@ impl fmt::Display for ErrorCode {
 pub struct KmsError {
     pub code: ErrorCode,
     pub message: String,
+    /// When a throttled call is worth repeating.
+    pub retry_after: Option<Duration>,
 }
 
 impl KmsError {
+    pub fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    /// Rounded up, so that it is never too soon.
+    pub fn retry_after_ms(&self) -> Option<u64> {
+        self.retry_after.map(|wait| wait.as_nanos().div_ceil(1_000_000) as u64)
+    }
+
     /// Every failed tag check reads the same, so that it is no oracle.
     pub fn not_authentic() -> Self {
         ErrorCode::InvalidCiphertext

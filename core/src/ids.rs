@@ -58,3 +58,7 @@ identifier!(
     /// Ties an answer to its audit lines in the agent and the operator.
     RequestId
 );
+identifier!(
+    /// Names the audit lines of one process.
+    ChainId
+);

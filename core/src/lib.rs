@@ -4,16 +4,19 @@
 //! local and a remote answer come from the same code.
 
 pub mod access;
+pub mod audit;
 pub mod ciphertext;
 pub mod context;
 pub mod deletion;
 pub mod derive;
 pub mod envelope;
 pub mod error;
+pub mod handover;
 pub mod ids;
 pub mod import;
 pub mod lease;
 pub mod lifecycle;
+pub mod locked;
 pub mod metadata;
 pub mod names;
 pub mod primitives;

@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::access::VersionRef;
+use crate::audit::AuditKey;
 use crate::deletion::{Countdown, Tombstone};
 use crate::ids::{KeyId, VersionId};
 use crate::import::{Import, ImportToken};
@@ -37,6 +38,10 @@ pub enum Content {
     CertificateAuthority {
         certificate: String,
     },
+    /// The sealed material is the last key's private half, wrapped by the domain. The others are those before it.
+    AuditKey {
+        keys: Vec<AuditKey>,
+    },
     Countdown(Countdown),
     Tombstone(Tombstone),
     RootChange(RootChange),
@@ -51,7 +56,9 @@ impl Content {
             Self::Countdown(Countdown { namespace, name, .. }) | Self::Tombstone(Tombstone { namespace, name, .. }) => {
                 Some(KeyName::new(namespace, name))
             }
-            Self::CertificateAuthority { .. } | Self::RootChange(_) | Self::ImportToken(_) => None,
+            Self::CertificateAuthority { .. } | Self::AuditKey { .. } | Self::RootChange(_) | Self::ImportToken(_) => {
+                None
+            }
         }
     }
 }

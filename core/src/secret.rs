@@ -2,30 +2,31 @@
 
 use zeroize::{Zeroize, Zeroizing};
 
+use crate::locked;
 use crate::primitives::fill_random;
 
 pub const KEY_BYTES: usize = 32;
 
-/// A 256-bit key. It is boxed so that moving it leaves no copy behind.
-pub struct SecretKey(Box<[u8; KEY_BYTES]>);
+/// A 256-bit key, in locked memory. Moving it leaves no copy behind.
+pub struct SecretKey(&'static mut [u8]);
 
 impl SecretKey {
     pub fn random() -> Self {
-        Self::filled_by(|key| fill_random(key))
+        Self::filled_by(fill_random)
     }
 
     pub fn from_slice(bytes: &[u8]) -> Option<Self> {
         (bytes.len() == KEY_BYTES).then(|| Self::filled_by(|key| key.copy_from_slice(bytes)))
     }
 
-    pub(crate) fn filled_by(fill: impl FnOnce(&mut [u8; KEY_BYTES])) -> Self {
-        let mut key = Self(Box::new([0; KEY_BYTES]));
-        fill(&mut key.0);
+    pub(crate) fn filled_by(fill: impl FnOnce(&mut [u8])) -> Self {
+        let key = Self(locked::take_slot());
+        fill(key.0);
         key
     }
 
     pub fn expose(&self) -> &[u8; KEY_BYTES] {
-        &self.0
+        self.0.first_chunk().expect("a slot holds a key")
     }
 }
 
@@ -38,6 +39,7 @@ impl Clone for SecretKey {
 impl Drop for SecretKey {
     fn drop(&mut self) {
         self.0.zeroize();
+        locked::return_slot(std::mem::take(&mut self.0));
     }
 }
 

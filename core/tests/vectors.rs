@@ -99,3 +99,22 @@ fn rsa_oaep_with_sha_256() {
         assert_eq!(opened.map(|message| message.expose().to_vec()), expected, "{case}");
     }
 }
+
+/// Checkpoints use the fixed-length encoding of the same algorithm, for which there is no file here.
+#[test]
+fn ecdsa_p256_with_sha_256() {
+    use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
+    let suite: Value = serde_json::from_str(&read("wycheproof/ecdsa_secp256r1_sha256_test.json")).unwrap();
+    let groups = suite["testGroups"].as_array().unwrap();
+    assert!(groups.len() > 50);
+    for group in groups {
+        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, bytes(&group["publicKey"], "uncompressed"));
+        for case in group["tests"].as_array().unwrap() {
+            assert_eq!(
+                key.verify(&bytes(case, "msg"), &bytes(case, "sig")).is_ok(),
+                case["result"] == "valid",
+                "{case}"
+            );
+        }
+    }
+}

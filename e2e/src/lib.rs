@@ -1,10 +1,12 @@
 //! Drives the cluster in `KUBECONFIG` with Helm and kubectl, as a platform team would.
 
+mod direct;
 mod namespace;
 
 use std::process::Command;
 use std::sync::{Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+pub use direct::DirectClient;
 use keyfold_testkit::{Ran, eventually, project_file, run};
 pub use namespace::{Namespace, Pod};
 use serde_json::Value;
@@ -60,6 +62,8 @@ pub fn helm_install(values: &[&str]) -> String {
     ]);
     let installed = run(helm.args(values), b"").result();
     let printed = installed.unwrap_or_else(|failure| panic!("{failure}\n{}", diagnosis(RELEASE_NAMESPACE)));
+    // Refreshes what kubectl remembers of the CRDs.
+    kubectl("api-resources").text();
     await_webhook();
     printed
 }

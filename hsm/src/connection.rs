@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use cryptoki::error::{Error, RvError};
@@ -28,6 +29,7 @@ pub struct Connection {
     pub key_wrap: KeyWrap,
     pub roots: Mutex<HashMap<String, Root>>,
     pub handles: Handles,
+    pub root_uses: Arc<AtomicU64>,
 }
 
 /// A session borrowed for one call.
@@ -37,7 +39,12 @@ pub struct Call<'a> {
 }
 
 impl Connection {
-    pub fn open(module: &Arc<Module>, config: &HsmConfig, login: &mut Login) -> Result<Self, HsmError> {
+    pub fn open(
+        module: &Arc<Module>,
+        config: &HsmConfig,
+        login: &mut Login,
+        root_uses: Arc<AtomicU64>,
+    ) -> Result<Self, HsmError> {
         let _inside = module.enter();
         module.initialize()?;
         let slot = module
@@ -55,6 +62,7 @@ impl Connection {
             returned: Condvar::new(),
             roots: Mutex::default(),
             handles: Handles::default(),
+            root_uses,
         })
     }
 

@@ -1,5 +1,7 @@
 //! The keys below a root: domain keys, which seal records, and key versions that never leave the token.
 
+use std::sync::atomic::Ordering;
+
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::aead::GcmParams;
 use cryptoki::object::{Attribute, ObjectHandle};
@@ -36,7 +38,7 @@ impl WrappedDomain {
     }
 }
 
-/// The material of an `origin: HSM` version, as it is outside the token.
+/// A key that works only inside the token, as it is outside.
 #[derive(Clone)]
 pub struct WrappedVersion {
     pub domain: Domain,
@@ -46,6 +48,7 @@ pub struct WrappedVersion {
 impl Call<'_> {
     pub fn new_domain(&self, root_label: &str) -> Result<WrappedDomain, HsmError> {
         let root = self.root(root_label)?;
+        self.connection.root_uses.fetch_add(1, Ordering::Relaxed);
         Ok(WrappedDomain {
             wrapping_key: self.new_wrapped_key(root.handle, Role::Wrapping)?,
             sealing_key: self.new_wrapped_key(root.handle, Role::Sealing)?,
@@ -94,10 +97,11 @@ impl Call<'_> {
         self.checked_decrypt(*self.version_key(version)?, aad, sealed)
     }
 
-    fn domain_key(&self, domain: &Domain, role: Role) -> Result<Handle, HsmError> {
+    pub fn domain_key(&self, domain: &Domain, role: Role) -> Result<Handle, HsmError> {
         let root = self.root_of(&domain.root)?.handle;
         let wrapped = if role == Role::Wrapping { &domain.wrapping_key } else { &domain.sealing_key };
         self.handle(wrapped, role, || {
+            self.connection.root_uses.fetch_add(1, Ordering::Relaxed);
             blame_input(|| self.unwrap(root, wrapped, &templates::unwrapped(role)), || self.new_wrapped_key(root, role))
         })
     }
@@ -116,11 +120,16 @@ impl Call<'_> {
         Ok(wrapped)
     }
 
-    fn wrap(&self, wrapping: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>, HsmError> {
+    pub fn wrap(&self, wrapping: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>, HsmError> {
         Ok(self.session.wrap_key(&self.connection.key_wrap.mechanism(), wrapping, key)?)
     }
 
-    fn unwrap(&self, wrapping: ObjectHandle, wrapped: &[u8], template: &[Attribute]) -> Result<ObjectHandle, HsmError> {
+    pub fn unwrap(
+        &self,
+        wrapping: ObjectHandle,
+        wrapped: &[u8],
+        template: &[Attribute],
+    ) -> Result<ObjectHandle, HsmError> {
         Ok(self.session.unwrap_key(&self.connection.key_wrap.mechanism(), wrapping, wrapped, template)?)
     }
 

@@ -6,6 +6,7 @@ use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
 pub enum Role {
     Wrapping,
     Sealing,
+    Signing,
 }
 
 fn aes_key(role: Role) -> Vec<Attribute> {
@@ -53,6 +54,19 @@ pub fn known(role: Role, value: &[u8]) -> Vec<Attribute> {
 
 pub fn unwrapped(role: Role) -> Vec<Attribute> {
     [aes_key(role), vec![Attribute::Token(false), Attribute::Extractable(false)]].concat()
+}
+
+/// It is extractable only from its birth until it has been wrapped.
+pub fn signing_key(extractable: bool) -> Vec<Attribute> {
+    vec![
+        Attribute::Class(ObjectClass::PRIVATE_KEY),
+        Attribute::KeyType(KeyType::EC),
+        Attribute::Token(false),
+        Attribute::Private(true),
+        Attribute::Sensitive(true),
+        Attribute::Sign(true),
+        Attribute::Extractable(extractable),
+    ]
 }
 
 /// A key version on its way from one domain to another.

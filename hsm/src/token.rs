@@ -1,6 +1,7 @@
 //! The async face of one token: calls run off the async threads, with a deadline, and reconnect by themselves.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use keyfold_core::SecretBytes;
 use keyfold_core::record::{Domain, RootRef, SealedRecord};
@@ -13,6 +14,7 @@ use crate::error::HsmError;
 use crate::hierarchy::{WrappedDomain, WrappedVersion};
 use crate::login::Login;
 use crate::module::Module;
+use crate::signing::SigningKey;
 
 /// A stuck call keeps its thread. This many times the pool's size may be stuck before all calls wait.
 const THREADS_PER_SESSION: usize = 4;
@@ -28,6 +30,7 @@ struct Token {
     login: Mutex<Login>,
     callers: Semaphore,
     threads: Arc<Semaphore>,
+    root_uses: Arc<AtomicU64>,
 }
 
 impl Hsm {
@@ -37,6 +40,7 @@ impl Hsm {
             module: Module::load(&config.module)?,
             connection: Mutex::default(),
             login: Mutex::default(),
+            root_uses: Arc::default(),
             callers: Semaphore::new(config.sessions),
             threads: Arc::new(Semaphore::new(config.sessions * THREADS_PER_SESSION)),
             config,
@@ -113,6 +117,19 @@ impl Hsm {
         self.run(move |call| call.decrypt_under(&version, &aad, &sealed)).await
     }
 
+    pub async fn generate_signing_key(&self, domain: Domain) -> Result<SigningKey, HsmError> {
+        self.run(move |call| call.generate_signing_key(&domain)).await
+    }
+
+    pub async fn sign(&self, key: WrappedVersion, digest: Vec<u8>) -> Result<Vec<u8>, HsmError> {
+        self.run(move |call| call.sign(&key, &digest)).await
+    }
+
+    /// How often a root has made a domain or unwrapped one of its keys.
+    pub fn root_uses(&self) -> u64 {
+        self.0.root_uses.load(Ordering::Relaxed)
+    }
+
     /// Destroys the version's handle now.
     pub async fn forget(&self, version: WrappedVersion) -> Result<(), HsmError> {
         self.run(move |call| {
@@ -184,7 +201,7 @@ impl Token {
         if let Some(connection) = current() {
             return Ok(connection);
         }
-        let connection = Arc::new(Connection::open(&self.module, &self.config, &mut login)?);
+        let connection = Arc::new(Connection::open(&self.module, &self.config, &mut login, self.root_uses.clone())?);
         *self.connection.lock() = Some(connection.clone());
         Ok(connection)
     }

@@ -9,6 +9,7 @@ use keyfold_core::lease::MAX_LEASE;
 use keyfold_core::names::is_namespace;
 use keyfold_core::roots::DEFAULT_ENVIRONMENT;
 use keyfold_hsm::{HsmConfig, PinSource, TokenSelector};
+use keyfold_runtime::audit::WhenFull;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -30,6 +31,8 @@ pub struct Config {
     pub retired_partitions: Vec<String>,
     pub root_rotation: RootRotationConfig,
     pub adopt_only: bool,
+    pub limits: Limits,
+    pub audit_when_full: WhenFull,
     pub key_namespace: String,
     pub arn: ArnConfig,
     pub lease_time: Period,
@@ -68,6 +71,23 @@ pub struct RootRotationConfig {
     pub required_extra: BTreeMap<String, String>,
 }
 
+/// The rates are for each replica.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct Limits {
+    /// For each service account.
+    pub calls_per_second: u32,
+    /// For each namespace.
+    pub hsm_calls_per_second: u32,
+    pub keys_per_namespace: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { calls_per_second: 10_000, hsm_calls_per_second: 1000, keys_per_namespace: 1000 }
+    }
+}
+
 impl Default for RootRotationConfig {
     fn default() -> Self {
         Self { min_interval: Period::from_seconds(3600), required_extra: BTreeMap::new() }
@@ -102,6 +122,8 @@ impl Default for Config {
             retired_partitions: Vec::new(),
             root_rotation: RootRotationConfig::default(),
             adopt_only: false,
+            limits: Limits::default(),
+            audit_when_full: WhenFull::default(),
             key_namespace: "keyfold-keys".to_owned(),
             arn: ArnConfig::default(),
             lease_time: Period::from_seconds(600),
@@ -142,8 +164,8 @@ impl Config {
             [document] => yaml::typed(document, "config").map_err(anyhow::Error::msg)?,
             _ => bail!("it has more than one YAML document"),
         };
-        let lease_times = Period::from_seconds(10)..=Period::from_seconds(MAX_LEASE.as_secs() as i64);
-        ensure!(lease_times.contains(&config.lease_time), "leaseTime must be from 10s to 10m");
+        let lease_times = Period::from_seconds(30)..=Period::from_seconds(MAX_LEASE.as_secs() as i64);
+        ensure!(lease_times.contains(&config.lease_time), "leaseTime must be from 30s to 10m");
         let lifetimes = Period::from_seconds(10)..=Period::from_days(365);
         ensure!(lifetimes.contains(&config.certificate_lifetime), "certificateLifetime must be from 10s to 365d");
         ensure!(is_namespace(&config.key_namespace), "keyNamespace is not a valid namespace");
@@ -154,6 +176,10 @@ impl Config {
             "arn.account must have 12 digits"
         );
         ensure!(config.sidecar.resources.is_object(), "sidecar.resources must be a map");
+        ensure!(
+            config.limits.calls_per_second.min(config.limits.hsm_calls_per_second) > 0,
+            "a rate in limits must be at least 1"
+        );
         config.check_hsms()?;
         Ok(config)
     }

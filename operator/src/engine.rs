@@ -12,8 +12,9 @@ use crate::catalog::Catalog;
 use crate::clock::SystemClock;
 use crate::config::Config;
 use crate::controllers::{self, Reconciler, Settings};
+use crate::inventory::Inventory;
 use crate::metrics::Metrics;
-use crate::service::{Authenticator, GrpcService, KeyService};
+use crate::service::{Authenticator, GrpcService, KeyService, Notary};
 use crate::store::{Editor, Store};
 use crate::vault::{HsmVault, Partition};
 use crate::verifier;
@@ -42,6 +43,7 @@ impl Engine {
         let metrics = Metrics::new(registry);
         let may_make_roots = if config.adopt_only { watch::channel(false).1 } else { leading };
         let vault = Arc::new(HsmVault::new(partitions, catalog.clone(), may_make_roots, metrics.clone()));
+        keyfold_runtime::metrics::register(registry, Ok(Inventory { catalog: catalog.clone(), vault: vault.clone() }));
         tokio::spawn(verifier::run(catalog.clone(), vault.clone()));
         let reconciler =
             Reconciler::new(catalog.clone(), store.clone(), vault.clone(), Arc::new(SystemClock), Settings::of(config));
@@ -77,6 +79,18 @@ impl Engine {
             }
         });
         let keys = KeyService::start(self, authenticator);
-        Arc::new(GrpcService { keys, audit, requests: self.metrics.requests.clone(), drain })
+        let notary = Notary {
+            catalog: self.catalog.clone(),
+            store: self.reconciler.store.clone(),
+            vault: self.vault.clone(),
+            audit: audit.clone(),
+        };
+        Arc::new(GrpcService {
+            keys,
+            audit,
+            notary: notary.start().await,
+            requests: self.metrics.requests.clone(),
+            drain,
+        })
     }
 }

@@ -12,6 +12,7 @@ pub mod controllers;
 pub mod engine;
 pub mod folder;
 mod imports;
+mod inventory;
 pub mod metrics;
 pub mod records;
 pub mod resources;

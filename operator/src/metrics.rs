@@ -15,6 +15,7 @@ pub struct Metrics {
     pub sidecars: IntGauge,
     pub leader: IntGauge,
     pub hsm_up: IntGaugeVec,
+    pub pending_deletion_use: IntGaugeVec,
     pub certificate_expiry: IntGauge,
     hsm_calls: IntCounterVec,
     hsm_duration: HistogramVec,
@@ -37,6 +38,16 @@ impl Metrics {
                 IntGaugeVec::new(
                     Opts::new("keyfold_hsm_up", "1 if the module passed its last check."),
                     &["partition", "module"],
+                ),
+            ),
+            pending_deletion_use: register(
+                registry,
+                IntGaugeVec::new(
+                    Opts::new(
+                        "keyfold_pending_deletion_use_timestamp_seconds",
+                        "When a key pending deletion was last asked for.",
+                    ),
+                    &["key_alias"],
                 ),
             ),
             certificate_expiry: gauge(

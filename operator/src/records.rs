@@ -11,6 +11,7 @@ use keyfold_core::record::{KeyVersion, SealedRecord};
 use kube::api::ObjectMeta;
 
 pub const SECRET_TYPE: &str = "keyfold.dev/record";
+pub const AUDIT_KEY_RECORD: &str = "keyfold-audit";
 /// A digest of the key's namespace and name, which may be too long for a label.
 pub const KEY_LABEL: &str = "keyfold.dev/key-digest";
 const KEY_ANNOTATION: &str = "keyfold.dev/key";

@@ -16,7 +16,7 @@ fn the_crds_are_current() {
     for kind in Kind::ALL {
         for folder in ["crds", "charts/keyfold/definitions"] {
             let committed = yaml::documents(&project_file(&format!("{folder}/{}.yaml", kind.api_resource().plural)));
-            assert!(committed == Ok(vec![serde_json::to_value(kind.definition()).unwrap()]), "run `make crds`");
+            assert!(committed == Ok(vec![serde_json::to_value(kind.definition()).unwrap()]), "run `make generate`");
         }
     }
 }
@@ -42,7 +42,7 @@ fn the_sample_config_loads_and_a_mistake_in_it_is_named() {
     assert_eq!(Config::parse(sample.as_bytes()).unwrap().key_namespace, Config::default().key_namespace);
     for (right, wrong, cause) in [
         ("pinFile", "pinfile", "unknown field `pinfile`"),
-        ("leaseTime: 10m", "leaseTime: 11m", "leaseTime must be from 10s to 10m"),
+        ("leaseTime: 10m", "leaseTime: 11m", "leaseTime must be from 30s to 10m"),
         ("tokenLabel: keyfold", "", "either tokenLabel or tokenSerial"),
     ] {
         let error = Config::parse(sample.replace(right, wrong).as_bytes()).err().unwrap().to_string();

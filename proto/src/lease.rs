@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use keyfold_core::access::{ContextLimit, Rule, VersionRef};
+use keyfold_core::handover::Party;
 use keyfold_core::lease::{Lease, MAX_LEASE, Subkey};
 use keyfold_core::metadata::Keyword;
-use keyfold_core::{KeyName, KmsError, Operation, SecretBytes, SecretKey, Terms};
+use keyfold_core::{ErrorCode, KeyName, KmsError, Operation, Terms};
 
 use crate::v1::rule::Context;
 use crate::{keyword, malformed, parsed, v1};
@@ -22,37 +23,39 @@ impl From<v1::KeyName> for KeyName {
     }
 }
 
-impl From<Lease> for v1::LeaseResponse {
-    fn from(lease: Lease) -> Self {
+impl v1::LeaseResponse {
+    pub fn wrapped_for(lease: Lease, their_public_key: &[u8]) -> Result<Self, KmsError> {
+        let party = Party::random();
+        let public_key = party.public_key.clone();
+        let handover = party
+            .meet(their_public_key)
+            .ok_or_else(|| ErrorCode::Validation.because("public_key is not an X25519 key"))?;
         let subkey = |subkey: Subkey| v1::Subkey {
             version_id: subkey.version.to_string(),
-            key: subkey.key.expose().to_vec(),
+            wrapped_key: handover.wrap(&subkey.key),
             partition: subkey.partition,
         };
-        Self {
+        Ok(Self {
             terms: Some(lease.terms.into()),
             subkeys: lease.subkeys.into_iter().map(subkey).collect(),
             lifetime_ms: lease.lifetime.min(MAX_LEASE).as_millis() as u32,
-        }
+            public_key,
+        })
     }
-}
 
-impl TryFrom<v1::LeaseResponse> for Lease {
-    type Error = KmsError;
-
-    fn try_from(lease: v1::LeaseResponse) -> Result<Self, KmsError> {
+    pub fn unwrap_as(self, party: Party) -> Result<Lease, KmsError> {
+        let handover = party.meet(&self.public_key).ok_or_else(|| malformed("public key"))?;
         let subkey = |subkey: v1::Subkey| {
             Ok(Subkey {
-                key: SecretKey::from_slice(SecretBytes::from(subkey.key).expose())
-                    .ok_or_else(|| malformed("subkey"))?,
+                key: handover.unwrap(&subkey.wrapped_key).ok_or_else(|| malformed("subkey"))?,
                 version: parsed(&subkey.version_id, "version id")?,
                 partition: subkey.partition,
             })
         };
-        Ok(Self {
-            subkeys: lease.subkeys.into_iter().map(subkey).collect::<Result<_, KmsError>>()?,
-            terms: lease.terms.ok_or_else(|| malformed("lease"))?.try_into()?,
-            lifetime: Duration::from_millis(lease.lifetime_ms.into()).min(MAX_LEASE),
+        Ok(Lease {
+            subkeys: self.subkeys.into_iter().map(subkey).collect::<Result<_, KmsError>>()?,
+            terms: self.terms.ok_or_else(|| malformed("lease"))?.try_into()?,
+            lifetime: Duration::from_millis(self.lifetime_ms.into()).min(MAX_LEASE),
         })
     }
 }

@@ -34,15 +34,7 @@ macro_rules! opaque_debug {
     )*};
 }
 
-opaque_debug!(
-    EncryptRequest,
-    PlaintextResponse,
-    DataKeyResponse,
-    StreamRequest,
-    StreamResponse,
-    Subkey,
-    ExecuteResponse
-);
+opaque_debug!(EncryptRequest, PlaintextResponse, DataKeyResponse, StreamRequest, StreamResponse, ExecuteResponse);
 
 fn malformed(field: &str) -> KmsError {
     ErrorCode::Internal.because(format!("the answer has an unreadable {field}; is the server a newer release?"))

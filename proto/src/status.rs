@@ -1,11 +1,14 @@
 //! Errors as gRPC statuses.
 
+use std::time::Duration;
+
 use keyfold_core::{ErrorCode, KmsError, RequestId};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
 pub const REQUEST_ID_HEADER: &str = "keyfold-request-id";
 const CODE_HEADER: &str = "keyfold-code";
+const RETRY_HEADER: &str = "keyfold-retry-after-ms";
 
 pub fn to_status(error: &KmsError, request_id: RequestId) -> Status {
     let code = match error.code {
@@ -26,6 +29,9 @@ pub fn to_status(error: &KmsError, request_id: RequestId) -> Status {
     };
     let mut status = Status::new(code, error.message.clone());
     status.metadata_mut().insert(CODE_HEADER, MetadataValue::from_static(error.code.name()));
+    if let Some(wait) = error.retry_after_ms() {
+        status.metadata_mut().insert(RETRY_HEADER, wait.into());
+    }
     if let Ok(id) = request_id.to_string().parse() {
         status.metadata_mut().insert(REQUEST_ID_HEADER, id);
     }
@@ -35,7 +41,14 @@ pub fn to_status(error: &KmsError, request_id: RequestId) -> Status {
 /// A status without our code comes from the transport, so `peer` was not reached or did not finish.
 pub fn from_status(status: &Status, peer: &str) -> KmsError {
     match status.metadata().get(CODE_HEADER).and_then(|code| code.to_str().ok()) {
-        Some(name) => ErrorCode::from_name(name).unwrap_or(ErrorCode::Internal).because(status.message()),
+        Some(name) => KmsError {
+            retry_after: status
+                .metadata()
+                .get(RETRY_HEADER)
+                .and_then(|wait| wait.to_str().ok()?.parse().ok())
+                .map(Duration::from_millis),
+            ..ErrorCode::from_name(name).unwrap_or(ErrorCode::Internal).because(status.message())
+        },
         None => {
             let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
             let cause = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);

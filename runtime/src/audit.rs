@@ -1,4 +1,4 @@
-//! One JSON line for each operation. A thread does the writing, so a slow sink fails requests and never hangs them.
+//! One JSON line for each operation. A thread does the writing, so a slow sink never hangs a request.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -8,9 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use keyfold_core::audit::{Checkpoint, Head};
 use keyfold_core::{Context, ErrorCode, KmsError, RequestId};
 use parking_lot::{Condvar, Mutex};
-use serde::Serialize;
+use prometheus::{IntCounter, Registry};
+use serde::{Deserialize, Serialize};
+
+use crate::metrics::register;
+
+/// How often a chain that has grown is checkpointed.
+pub const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
 
 const BUFFER_BYTES: usize = 4 << 20;
 /// Lines gather for this long, so that a busy process makes few system calls.
@@ -26,6 +33,9 @@ pub struct Entry<'a> {
     pub operation: &'static str,
     /// `NAMESPACE:NAME`, or the caller's words if they were not resolved to a key.
     pub key: Option<String>,
+    /// For metrics. Present only if `key` was resolved.
+    #[serde(skip)]
+    pub environment: Option<String>,
     pub version: Option<u32>,
     pub context: Option<&'a Context>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -36,16 +46,8 @@ pub struct Entry<'a> {
 
 impl<'a> Entry<'a> {
     pub fn new(request_id: RequestId, caller: Option<&'a str>, operation: &'static str) -> Self {
-        Self {
-            request_id,
-            caller,
-            operation,
-            key: None,
-            version: None,
-            context: None,
-            source_key: None,
-            source_context: None,
-        }
+        let (key, environment, version, context, source_key, source_context) = Default::default();
+        Self { request_id, caller, operation, key, environment, version, context, source_key, source_context }
     }
 }
 
@@ -54,8 +56,22 @@ struct Line<'a> {
     time: Timestamp,
     component: &'static str,
     #[serde(flatten)]
-    entry: &'a Entry<'a>,
-    result: &'static str,
+    body: Body<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dropped_before: Option<u64>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Body<'a> {
+    Operation {
+        #[serde(flatten)]
+        entry: &'a Entry<'a>,
+        result: &'static str,
+    },
+    Checkpoint {
+        checkpoint: &'a Checkpoint,
+    },
 }
 
 /// The `result` of an audit line and of the request metrics.
@@ -63,14 +79,34 @@ pub fn result_name<T>(result: &Result<T, KmsError>) -> &'static str {
     result.as_ref().map_or_else(|error| error.code.name(), |_| "ok")
 }
 
+/// What happens to operations while the buffer is full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WhenFull {
+    #[default]
+    Refuse,
+    /// They go ahead unrecorded, and the next line says how many did.
+    Drop,
+}
+
 #[derive(Clone)]
 pub struct AuditLog {
     component: &'static str,
+    chain: Arc<Mutex<Chain>>,
     queue: Arc<Queue>,
 }
 
-#[derive(Default)]
+struct Chain {
+    head: Head,
+    /// The last line that a checkpoint must cover. A chain's own checkpoint does not call for another.
+    needs_cover: u64,
+    covered: u64,
+    dropped: u64,
+}
+
 struct Queue {
+    when_full: WhenFull,
+    dropped: IntCounter,
     state: Mutex<QueueState>,
     changed: Condvar,
 }
@@ -83,41 +119,57 @@ struct QueueState {
 
 impl AuditLog {
     /// Appends to the file, or writes to standard output if there is none.
-    pub fn open(component: &'static str, file: Option<&Path>) -> io::Result<Self> {
+    pub fn open(component: &'static str, file: Option<&Path>, when_full: WhenFull) -> io::Result<Self> {
         match file {
-            Some(path) => Self::new(component, OpenOptions::new().create(true).append(true).mode(0o600).open(path)?),
-            None => Self::new(component, io::stdout()),
+            Some(path) => {
+                Self::new(component, OpenOptions::new().create(true).append(true).mode(0o600).open(path)?, when_full)
+            }
+            None => Self::new(component, io::stdout(), when_full),
         }
     }
 
-    pub fn new(component: &'static str, sink: impl Write + Send + 'static) -> io::Result<Self> {
-        let queue = Arc::<Queue>::default();
+    pub fn new(component: &'static str, sink: impl Write + Send + 'static, when_full: WhenFull) -> io::Result<Self> {
+        let dropped = IntCounter::new("keyfold_audit_dropped_total", "Audit lines that did not fit in the buffer.")
+            .map_err(io::Error::other)?;
+        let queue = Arc::new(Queue { when_full, dropped, state: Mutex::default(), changed: Condvar::new() });
         let writer = queue.clone();
         std::thread::Builder::new().name("audit".to_owned()).spawn(move || writer.write_forever(sink))?;
-        Ok(Self { component, queue })
+        Ok(Self::chain_on(component, queue))
     }
 
-    /// The same sink, for another part of this process.
+    /// Another chain in the same sink, for another part of this process.
     pub fn for_component(&self, component: &'static str) -> Self {
-        Self { component, queue: self.queue.clone() }
+        Self::chain_on(component, self.queue.clone())
     }
 
-    /// Lets long work fail before it starts.
+    fn chain_on(component: &'static str, queue: Arc<Queue>) -> Self {
+        let chain = Chain { head: Head::of_new_chain(), needs_cover: 0, covered: 0, dropped: 0 };
+        Self { component, chain: Arc::new(Mutex::new(chain)), queue }
+    }
+
+    pub(crate) fn register_metrics(&self, registry: &Registry) {
+        register(registry, Ok(self.queue.dropped.clone()));
+    }
+
+    /// Lets work that cannot be undone fail before it starts.
     pub fn check_room(&self) -> Result<(), KmsError> {
-        self.queue.state.lock().check_room()
+        if self.queue.state.lock().is_full() { self.overflow() } else { Ok(()) }
     }
 
     /// Records the result and hands it back. A result that cannot be recorded is withheld.
     pub fn record<T>(&self, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, KmsError> {
-        let mut state = self.queue.state.lock();
-        state.check_room()?;
-        if state.waiting.is_empty() {
-            self.queue.changed.notify_all();
-        }
-        let line = Line { time: Timestamp::now(), component: self.component, entry, result: result_name(&result) };
-        serde_json::to_writer(&mut state.waiting, &line).expect("a line has only string keys");
-        state.waiting.push(b'\n');
+        self.write(Body::Operation { entry, result: result_name(&result) })?;
         result
+    }
+
+    pub fn record_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), KmsError> {
+        self.write(Body::Checkpoint { checkpoint })
+    }
+
+    /// The head, if lines have been added since the last checkpoint.
+    pub fn uncovered_head(&self) -> Option<Head> {
+        let chain = self.chain.lock();
+        (chain.needs_cover > chain.covered).then_some(chain.head)
     }
 
     /// Blocks until every line is written, or the deadline passes.
@@ -127,6 +179,39 @@ impl AuditLog {
             tracing::error!(bytes = state.unwritten(), "audit lines are lost: the sink did not take them");
         }
     }
+
+    fn write(&self, body: Body<'_>) -> Result<(), KmsError> {
+        let (mut chain, mut state) = (self.chain.lock(), self.queue.state.lock());
+        if state.is_full() {
+            self.queue.dropped.inc();
+            chain.dropped += 1;
+            return self.overflow();
+        }
+        if state.waiting.is_empty() {
+            self.queue.changed.notify_all();
+        }
+        match body {
+            Body::Checkpoint { checkpoint } if checkpoint.head.chain == chain.head.chain => {
+                chain.covered = checkpoint.head.seq
+            }
+            _ => chain.needs_cover = chain.head.seq + 1,
+        }
+        let dropped_before = Some(std::mem::take(&mut chain.dropped)).filter(|&count| count > 0);
+        chain.head.append(
+            &Line { time: Timestamp::now(), component: self.component, body, dropped_before },
+            &mut state.waiting,
+        );
+        Ok(())
+    }
+
+    fn overflow(&self) -> Result<(), KmsError> {
+        match self.queue.when_full {
+            WhenFull::Refuse => Err(ErrorCode::Throttling
+                .because("the audit log is not being read fast enough")
+                .retry_after(Duration::from_secs(1))),
+            WhenFull::Drop => Ok(()),
+        }
+    }
 }
 
 impl QueueState {
@@ -134,11 +219,8 @@ impl QueueState {
         self.waiting.len() + self.bytes_in_flight
     }
 
-    fn check_room(&self) -> Result<(), KmsError> {
-        if self.unwritten() < BUFFER_BYTES {
-            return Ok(());
-        }
-        Err(ErrorCode::Throttling.because("the audit log is not being read fast enough; try again"))
+    fn is_full(&self) -> bool {
+        self.unwritten() >= BUFFER_BYTES
     }
 }
 
@@ -181,12 +263,14 @@ fn write_lines(sink: &mut impl Write, mut lines: &[u8]) {
 mod tests {
     use std::io::{BufRead, BufReader};
 
+    use keyfold_core::audit::Verifier;
+
     use super::*;
 
     #[test]
     fn a_sink_that_nobody_reads_fails_requests_and_loses_no_line() {
         let (reader, writer) = io::pipe().unwrap();
-        let log = AuditLog::new("agent", writer).unwrap();
+        let log = AuditLog::new("agent", writer, WhenFull::Refuse).unwrap();
         let value = format!("line\nbreak \"quoted\" {}", "x".repeat(4000));
         let context = Context::from_pairs([("note", value.as_str())]).unwrap();
         let entry = Entry { context: Some(&context), ..Entry::new(RequestId::random(), Some("shop:api"), "Encrypt") };
@@ -201,5 +285,23 @@ mod tests {
         }
         log.flush(Duration::from_secs(60));
         assert_eq!(log.check_room(), Ok(()));
+    }
+
+    #[test]
+    fn by_choice_lines_are_dropped_and_the_chain_says_how_many() {
+        let (reader, writer) = io::pipe().unwrap();
+        let log = AuditLog::new("agent", writer, WhenFull::Drop).unwrap();
+        let entry = Entry { key: Some("k".repeat(4000)), ..Entry::new(RequestId::random(), None, "Encrypt") };
+        (0..2000).for_each(|_| log.record(&entry, Ok(())).unwrap());
+        let dropped = log.queue.dropped.get();
+        assert!(dropped > 900);
+
+        let (mut lines, mut verifier) = (BufReader::new(reader).lines().map(Result::unwrap), Verifier::default());
+        lines.by_ref().take(2000 - dropped as usize).for_each(|line| verifier.read_line(&line, String::new));
+        log.flush(Duration::from_secs(60));
+        log.record(&entry, Ok(())).unwrap();
+        verifier.read_line(&lines.next().unwrap(), String::new);
+        let report = verifier.finish();
+        assert_eq!((report.problems.len(), report.chains.values().next().unwrap().dropped), (0, dropped));
     }
 }

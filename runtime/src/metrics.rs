@@ -5,9 +5,10 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use http_body_util::Full;
 use prometheus::core::Collector;
-use prometheus::{Registry, TextEncoder};
+use prometheus::{PullingGauge, Registry, TextEncoder};
 use tokio::net::TcpListener;
 
+use crate::audit::AuditLog;
 use crate::drain::Drain;
 
 /// Registers a metric whose name and labels are constants, so that failing is a bug.
@@ -15,6 +16,20 @@ pub fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: pro
     let metric = metric.expect("the metric's name and labels are valid");
     registry.register(Box::new(metric.clone())).expect("the metric is registered once");
     metric
+}
+
+/// What every server reports of its own process.
+pub fn register_process(registry: &Registry, audit: &AuditLog) {
+    let unlocked = Box::new(|| keyfold_core::locked::unlocked_pages() as f64);
+    register(
+        registry,
+        PullingGauge::new(
+            "keyfold_unlocked_key_pages",
+            "Pages of keys that could not be locked against swap.",
+            unlocked,
+        ),
+    );
+    audit.register_metrics(registry);
 }
 
 /// Answers `/metrics`, `/healthz` and `/livez`. `readiness` gives the reason for not being ready.

@@ -87,10 +87,15 @@ impl Dev {
         });
     }
 
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.process.as_ref().expect("it is running")), signal)
+            .expect("the child is ours");
+    }
+
     /// By SIGTERM, which must end it cleanly.
     pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
         let mut process = self.process.take().expect("it is running");
-        kill_process(Pid::from_child(&process), Signal::TERM).expect("the child is ours");
         assert!(process.wait().expect("the child is ours").success(), "{}", self.log());
     }
 
@@ -130,10 +135,13 @@ impl Dev {
         eventually(part, || Some(self.log()).filter(|log| !log.contains(part)).map_or(Ok(()), Err));
     }
 
-    /// Whole only after [`Self::stop`].
+    /// The lines of operations, without checkpoints. Whole only after [`Self::stop`].
     pub fn audit(&self) -> Vec<Value> {
         let text = fs::read_to_string(self.path("audit")).expect("an audit log");
-        text.lines().map(|line| serde_json::from_str(line).expect("each line is JSON")).collect()
+        text.lines()
+            .map(|line| serde_json::from_str(line).expect("each line is JSON"))
+            .filter(|line: &Value| line.get("operation").is_some())
+            .collect()
     }
 
     /// The value of one series, such as `name{label="value"}`. It is 0 until it first appears.
@@ -157,11 +165,13 @@ impl Dev {
         secrets.map(|secret| crate::header_of(&secret)).collect()
     }
 
-    /// The files of the records, in order of name.
+    /// The files of the records but the audit key's, in order of name.
     pub fn records(&self) -> Vec<PathBuf> {
         let entries = fs::read_dir(self.path("data/records")).expect("a folder of records").flatten();
-        let mut files: Vec<PathBuf> =
-            entries.map(|entry| entry.path()).filter(|path| path.extension().is_some()).collect();
+        let mut files: Vec<PathBuf> = entries
+            .map(|entry| entry.path())
+            .filter(|path| path.extension().is_some() && !path.ends_with("keyfold-audit.json"))
+            .collect();
         files.sort();
         files
     }

@@ -1,5 +1,6 @@
 //! Helpers for the tests and benchmarks. They panic on failure, as tests do.
 
+mod connection;
 mod dev;
 pub mod leaks;
 mod socket;
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
+pub use connection::Connection;
 pub use dev::Dev;
 pub use socket::{Answer, base64, curl_arguments, from_base64};
 

@@ -7,11 +7,14 @@ use base64::display::Base64Display;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 use keyfold_core::ciphertext::Ciphertext;
 use keyfold_core::{Context, ErrorCode, KeyId, KeyRef, KmsError, Outcome, Request, RequestId};
+use keyfold_proto::v1;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::error::Category;
+use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
 use super::route::JsonOperation;
+use crate::check::Question;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -72,6 +75,24 @@ pub fn parse(operation: JsonOperation, key: Option<KeyRef>, json: &[u8]) -> Resu
             Ok(Request::ReEncrypt { key, ciphertext: ciphertext(&text)?, source_context, context })
         }
     }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CheckBody {
+    operations: Vec<String>,
+    #[serde(default)]
+    context: Context,
+}
+
+pub fn parse_question(key: KeyRef, json: &[u8]) -> Result<Question, KmsError> {
+    let body: CheckBody = from_json(json)?;
+    Question::new(key, &body.operations, body.context)
+}
+
+pub fn check_body(answer: v1::CheckResponse) -> Value {
+    let verdict = |v: v1::Verdict| json!({"operation": v.operation, "allowed": v.allowed, "rule": v.rule, "code": v.code, "message": v.message});
+    json!({"allowed": answer.allowed, "operations": Value::from_iter(answer.operations.into_iter().map(verdict))})
 }
 
 /// An empty body is an empty object.
@@ -145,4 +166,6 @@ pub struct ErrorBody<'a> {
     pub code: &'static str,
     pub message: &'a str,
     pub request_id: RequestId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_after_ms: Option<u64>,
 }

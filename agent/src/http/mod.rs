@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, Response, StatusCode, Version};
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
@@ -42,6 +42,13 @@ pub async fn handle(agent: Arc<Agent>, request: http::Request<Incoming>) -> Resp
                 bodies::parse(operation, target.key()?, &json)
             });
             agent.run(call, request).await.map(|outcome| json(&OutcomeBody::from(&outcome)))
+        }
+        Route::Check => {
+            let question = read_json(body).await.and_then(|json| {
+                target.refuse_query()?;
+                bodies::parse_question(target.required_key()?, &json)
+            });
+            agent.check(call, question).await.map(|answer| json(&bodies::check_body(answer)))
         }
         Route::Seal | Route::Open => {
             let job = if head.version < Version::HTTP_11 {
@@ -105,7 +112,15 @@ fn typed(body: Body, content_type: &'static str) -> Response<Body> {
 }
 
 fn failure(status: u16, error: &KmsError, request_id: RequestId) -> Response<Body> {
-    let mut response = json(&ErrorBody { code: error.code.name(), message: &error.message, request_id });
+    let mut response = json(&ErrorBody {
+        code: error.code.name(),
+        message: &error.message,
+        request_id,
+        retry_after_ms: error.retry_after_ms(),
+    });
+    if let Some(wait) = error.retry_after_ms() {
+        response.headers_mut().insert(RETRY_AFTER, wait.div_ceil(1000).into());
+    }
     *response.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     with_request_id(response, request_id)
 }

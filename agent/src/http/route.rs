@@ -37,6 +37,7 @@ pub enum Management {
 pub enum Route {
     Json(JsonOperation),
     Manage(Management),
+    Check,
     Seal,
     Open,
     Describe,
@@ -44,13 +45,14 @@ pub enum Route {
 }
 
 /// What may follow `POST /keys/KEY/`.
-const VERBS: [(&str, Route); 14] = [
+const VERBS: [(&str, Route); 15] = [
     ("encrypt", Route::Json(JsonOperation::Encrypt)),
     ("decrypt", Route::Json(JsonOperation::Decrypt)),
     ("generate-data-key", Route::Json(JsonOperation::GenerateDataKey)),
     ("re-encrypt", Route::Json(JsonOperation::ReEncrypt)),
     ("seal", Route::Seal),
     ("open", Route::Open),
+    ("check", Route::Check),
     ("rotate", Route::Manage(Management::Rotate)),
     ("enable", Route::Manage(Management::Enable)),
     ("disable", Route::Manage(Management::Disable)),
@@ -69,6 +71,7 @@ impl Route {
             Self::Json(JsonOperation::GenerateDataKey) => "GenerateDataKey",
             Self::Json(JsonOperation::ReEncrypt) => "ReEncrypt",
             Self::Manage(verb) => super::management::action(verb, String::new()).name(),
+            Self::Check => "Check",
             Self::Seal => "Seal",
             Self::Open => "Open",
             Self::Describe => "DescribeKey",

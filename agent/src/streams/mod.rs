@@ -8,6 +8,7 @@ mod relay;
 mod spool;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -56,13 +57,25 @@ impl Agent {
     ) -> Result<ByteStream, KmsError> {
         let admitted = job.and_then(|job| {
             self.audit.check_room()?;
-            let busy = |_| ErrorCode::Throttling.because(format!("{MAX_STREAMS} streams are open, which is the limit"));
+            let busy = |_| {
+                ErrorCode::Throttling
+                    .because(format!("{MAX_STREAMS} streams are open, which is the limit"))
+                    .retry_after(Duration::from_secs(1))
+            };
             Ok((job, self.streams.places.clone().try_acquire_owned().map_err(busy)?))
         });
         let (job, _place) = admitted.or_else(|error| self.refuse(call, error))?;
         let (StreamJob::Seal { context, .. } | StreamJob::Open { context, .. }) = &job;
         let context = context.clone();
-        let mut open = OpenStream { agent: self.clone(), call: Some(call), context, key: None, version: None, _place };
+        let mut open = OpenStream {
+            agent: self.clone(),
+            call: Some(call),
+            context,
+            key: None,
+            environment: None,
+            version: None,
+            _place,
+        };
         let started = match job {
             StreamJob::Seal { key, context } => open.seal(call, key, context, input).await,
             StreamJob::Open { key, context } => open.open(call, key, context, input).await,
@@ -78,6 +91,7 @@ struct OpenStream {
     call: Option<Call>,
     context: Context,
     key: Option<String>,
+    environment: Option<String>,
     version: Option<u32>,
     _place: OwnedSemaphorePermit,
 }
@@ -121,7 +135,7 @@ impl OpenStream {
     async fn perform(&mut self, call: Call, request: &Request) -> Result<Outcome, KmsError> {
         let mut entry = self.agent.entry(call);
         let outcome = self.agent.perform(request, &mut entry).await;
-        (self.key, self.version) = (entry.key, entry.version);
+        (self.key, self.environment, self.version) = (entry.key, entry.environment, entry.version);
         outcome
     }
 
@@ -139,6 +153,7 @@ impl OpenStream {
         let Some(call) = self.call.take() else { return result };
         let entry = Entry {
             key: self.key.take(),
+            environment: self.environment.take(),
             version: self.version,
             context: Some(&self.context),
             ..self.agent.entry(call)

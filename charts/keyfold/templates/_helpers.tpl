@@ -66,6 +66,8 @@ environments: {{ toJson .Values.environments }}
 retiredPartitions: {{ toJson .Values.retiredPartitions }}
 rootRotation: {{ toJson .Values.rootRotation }}
 adoptOnly: {{ .Values.adoptOnly }}
+limits: {{ toJson .Values.limits }}
+auditWhenFull: {{ .Values.auditWhenFull }}
 keyNamespace: {{ quote .Values.keyNamespace }}
 arn: {{ toJson .Values.arn }}
 leaseTime: {{ .Values.leaseTime }}

@@ -2,17 +2,20 @@
 
 mod access;
 mod api;
+mod audit;
 mod command;
 mod frozen;
 mod hsm_faults;
 mod import;
 mod management;
 mod manifests;
+mod monitoring;
 mod records;
 mod recovery;
 mod roots;
 mod story;
 mod streams;
+mod tenants;
 mod tokens;
 
 const KEYFOLD: &str = env!("CARGO_BIN_EXE_keyfold");

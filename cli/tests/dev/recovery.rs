@@ -42,7 +42,7 @@ fn a_backup_and_the_hsm_are_enough_and_serving_it_makes_no_version() {
     dev.stop();
 
     let checked = dev.keyfold(&["doctor", "--config", "config.json", "--backup", "backup.json"], b"").text();
-    for line in ["logged in; AES-KWP is mechanism 0x210A", "root keyfold-default-a-1: in use", "2 of 2 records open"] {
+    for line in ["logged in; AES-KWP is mechanism 0x210A", "root keyfold-default-a-1: in use", "3 of 3 records open"] {
         assert_contains(&checked, line);
     }
     fs::write(dev.path("config.json"), json!({"hsms": [hsm("empty")]}).to_string()).unwrap();

@@ -85,7 +85,7 @@ fn a_rewrap_that_is_killed_resumes() {
     dev.start(&[]);
     becomes(["keyfold-default-main-2"], || roots_in_use(&dev));
     dev.decrypt(&encrypted).ok();
-    assert_contains(&dev.keyfold(&["doctor", "--data", "data"], b"").text(), "152 of 152 records open");
+    assert_contains(&dev.keyfold(&["doctor", "--data", "data"], b"").text(), "153 of 153 records open");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Keyfold on a real cluster, through `helm install` and real pods.
 
+mod access;
 mod archive;
 mod availability;
 mod injection;

@@ -38,7 +38,8 @@ fn certificates_renew_and_the_ca_bundle_is_put_back() {
     let _installed = own_installation();
     let shop = Namespace::new("certificates");
     shop.apply_ready(&granted_key("orders", ""));
-    helm_install(&["--set", "certificateLifetime=10s"]);
+    helm_install(&["--set", "certificateLifetime=10s,monitoring.dashboard=true,networkPolicy.enabled=true"]);
+    kubectl(&format!("get -n {RELEASE_NAMESPACE} configmap/keyfold-dashboard networkpolicy/keyfold")).text();
     let expiry = || {
         let path = format!("/api/v1/namespaces/{RELEASE_NAMESPACE}/services/keyfold:8080/proxy/metrics");
         let metrics = kubectl(&format!("get --raw {path}")).text();

@@ -13,13 +13,11 @@ use serde::de::DeserializeOwned;
 
 use super::merge::free_name;
 use super::{Backup, merge};
-use crate::cluster::store::{call, record_selector};
+use crate::cluster::store::{call, list_pages, record_selector};
 use crate::cluster::{connect, soft_token};
 use crate::records::StoredRecord;
 use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, Kind};
 use crate::store::StoreError;
-
-const PAGE_SIZE: u32 = 500;
 
 pub struct ClusterKeys {
     client: Client,
@@ -144,13 +142,7 @@ async fn create<K: Clone + Debug + Serialize + DeserializeOwned>(api: &Api<K>, o
 }
 
 async fn list_all<K: Clone + Debug + DeserializeOwned>(api: &Api<K>, filter: ListParams) -> Result<Vec<K>, StoreError> {
-    let (mut objects, mut filter) = (Vec::new(), filter.limit(PAGE_SIZE));
-    loop {
-        let page = call(api.list(&filter)).await?;
-        objects.extend(page.items);
-        filter.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
-        if filter.continue_token.is_none() {
-            return Ok(objects);
-        }
-    }
+    let mut objects = Vec::new();
+    list_pages(api, filter, |object| objects.push(object)).await?;
+    Ok(objects)
 }

@@ -10,11 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keyfold_core::roots::DEFAULT_ENVIRONMENT;
-use keyfold_core::{KeyName, KeyRef, Principal};
+use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Principal};
 use keyfold_hsm::HsmError;
 use kube::api::DynamicObject;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 
 pub use self::key_view::KeyView;
 pub use self::namespace::Namespace;
@@ -23,11 +24,16 @@ pub use self::record_index::RecordIndex;
 use crate::records::StoredRecord;
 use crate::resources::{Kind, ObjectName, Resource, RootRotationSpec};
 
+/// A few rounds of the watches.
+const MAX_TRUSTED_AGE: Duration = Duration::from_secs(45);
+
 #[derive(Default)]
 pub struct Catalog {
     view: RwLock<View>,
     subscribers: Mutex<Vec<mpsc::UnboundedSender<ObjectName>>>,
     changed: watch::Sender<()>,
+    /// When each watch was last known to be current. A folder has none, and is always current.
+    confirmed: Mutex<BTreeMap<String, Option<Instant>>>,
 }
 
 #[derive(Default)]
@@ -41,6 +47,27 @@ pub struct View {
 impl Catalog {
     pub fn view(&self) -> RwLockReadGuard<'_, View> {
         self.view.read()
+    }
+
+    pub fn confirm(&self, watch: &str, current_at: Option<Instant>) {
+        self.confirmed.lock().insert(watch.to_owned(), current_at);
+        self.changed.send_replace(());
+    }
+
+    /// For how long a change may have gone unseen.
+    pub fn age(&self) -> Duration {
+        self.confirmed
+            .lock()
+            .values()
+            .map(|time| time.map_or(Duration::MAX, |time| time.elapsed()))
+            .max()
+            .unwrap_or_default()
+    }
+
+    /// Nothing is authorized from a picture that may have missed a revocation for long.
+    pub fn trusted_age(&self) -> Result<Duration, KmsError> {
+        let stale = || ErrorCode::DependencyTimeout.because("the operator has lost sight of the API server");
+        Some(self.age()).filter(|&age| age <= MAX_TRUSTED_AGE).ok_or_else(stale)
     }
 
     /// Names each object that a change from now on may bear on.
@@ -159,6 +186,20 @@ impl View {
             .iter()
             .flat_map(|(namespace, objects)| objects.keys.keys().map(|name| KeyName::new(namespace, name)));
         names.skip_while(move |key| Some(key) <= marker).filter_map(|key| self.key(&key))
+    }
+
+    /// Whether a new key fits. Kept records count, so deleting a `KmsKey` frees nothing, and destroying its key does.
+    pub fn is_within_quota(&self, key: &KeyName, quota: usize) -> bool {
+        let stored =
+            self.records.keys_in(&key.namespace).filter(|name| self.records.of(name).history.newest().is_some());
+        // Those that wait are served in order of name, so that parallel reconciles agree on who is next.
+        let ahead =
+            self.namespace(&key.namespace).into_iter().flat_map(|objects| objects.keys.range(..key.name.clone()));
+        let waits = |key: &KeyView<'_>| {
+            key.records.environment().is_none() && key.spec().is_some_and(|spec| spec.scheduled_deletion.is_none())
+        };
+        let waiting = ahead.filter_map(|(name, _)| self.key(&KeyName::new(&key.namespace, name))).filter(waits);
+        stored.count() + waiting.count() < quota
     }
 
     pub fn resolve(&self, key: &KeyRef, caller: &Principal) -> Option<KeyView<'_>> {

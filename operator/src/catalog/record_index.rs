@@ -21,7 +21,7 @@ struct KeyEntry {
 #[derive(Default)]
 pub struct RecordIndex {
     by_name: BTreeMap<String, Arc<Record>>,
-    by_key: HashMap<KeyName, KeyEntry>,
+    by_key: BTreeMap<KeyName, KeyEntry>,
     by_key_id: HashMap<KeyId, KeyName>,
     by_root: BTreeMap<RootName, BTreeSet<String>>,
     root_changes: BTreeSet<String>,
@@ -45,6 +45,13 @@ impl RecordIndex {
     /// Whether every one of these has arrived and been before the HSM.
     pub fn has_checked(&self, names: &[String]) -> bool {
         names.iter().all(|name| self.by_name.contains_key(name) && !self.unchecked.contains_key(name))
+    }
+
+    pub fn keys_in(&self, namespace: &str) -> impl Iterator<Item = &KeyName> {
+        self.by_key
+            .range(KeyName::new(namespace, "")..)
+            .map(|(key, _)| key)
+            .take_while(move |key| key.namespace == namespace)
     }
 
     pub fn key_with_id(&self, id: KeyId) -> Option<&KeyName> {

@@ -83,6 +83,7 @@ impl Replica {
         let client = connect().await?;
         let (registry, drain) = (Registry::new(), Drain::default());
         let readiness = Readiness(Arc::new(Mutex::new(Err("reading resources and records".to_owned()))));
+        metrics::register_process(&registry, &self.audit);
         let probe = readiness.clone();
         tokio::spawn(metrics::serve(listen(METRICS_PORT).await?, registry.clone(), move || probe.0.lock().clone()));
 
@@ -98,7 +99,7 @@ impl Replica {
         tokio::join!(election.resign(), tokio::time::sleep(ENDPOINT_REMOVAL_TIME));
         drain.finish(DRAIN_TIME).await;
         if let Some(keys) = keys.get() {
-            let _ = tokio::time::timeout(ENDPOINT_REMOVAL_TIME, keys.flush_usage()).await;
+            let _ = tokio::time::timeout(ENDPOINT_REMOVAL_TIME, keys.sign_off()).await;
         }
         Ok(())
     }
@@ -116,7 +117,7 @@ impl Replica {
         let config = &self.config;
         let catalog = Arc::<Catalog>::default();
         let store = Arc::new(ClusterStore::new(client.clone(), &config.key_namespace, &self.identity));
-        watch::fill(&client, &store, &catalog).await;
+        watch::fill(&client, store.secrets.clone(), &catalog).await;
 
         let (leading, campaign) = election.campaign();
         let _campaign = AbortOnDropHandle::new(tokio::spawn(campaign));
@@ -142,6 +143,7 @@ impl Replica {
             let host = format!("{}.{}.svc", config.name, client.default_namespace());
             let injector = Injector {
                 sidecar: config.sidecar.clone(),
+                audit_when_full: config.audit_when_full,
                 operator_url: format!("https://{host}:{KEY_SERVICE_PORT}"),
                 ca_pem: authority.certificate_pem.clone(),
             };

@@ -1,5 +1,6 @@
 //! The store on the API server.
 
+use std::fmt::Debug;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,6 +10,7 @@ use keyfold_core::roots::DEFAULT_ENVIRONMENT;
 use kube::api::{DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::runtime::events::{self, EventType, Recorder, Reporter};
 use kube::{Api, Client, ResourceExt};
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::records::{KEY_LABEL, SECRET_TYPE, StoredRecord, key_digest};
@@ -16,6 +18,7 @@ use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, Kind, Meta, ObjectName};
 use crate::store::{Editor, Event, Store, StoreError};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+const PAGE_SIZE: u32 = 500;
 const MAX_EVENT_BYTES: usize = 1024;
 
 pub struct ClusterStore {
@@ -55,6 +58,23 @@ pub(crate) async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> R
             Err(StoreError::Failed(format!("cannot reach the API server: {:#}", anyhow::Error::new(error))))
         }
         Err(_) => Err(StoreError::Failed(format!("the API server gave no answer in {CALL_TIMEOUT:?}"))),
+    }
+}
+
+/// Hands over each object, and returns the list's resource version.
+pub(crate) async fn list_pages<K: Clone + Debug + DeserializeOwned>(
+    api: &Api<K>,
+    filter: ListParams,
+    mut take: impl FnMut(K),
+) -> Result<String, StoreError> {
+    let mut filter = filter.limit(PAGE_SIZE);
+    loop {
+        let page = call(api.list(&filter)).await?;
+        page.items.into_iter().for_each(&mut take);
+        filter.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+        if filter.continue_token.is_none() {
+            return Ok(page.metadata.resource_version.unwrap_or_default());
+        }
     }
 }
 

@@ -1,103 +1,216 @@
-//! The watches that keep the catalog current.
+//! The watches that keep the catalog current, and that say how current it is.
+//!
+//! A quiet watch and a stalled one look the same. So the server is asked to end each watch after a few seconds: one
+//! that it has ended was alive to the end. kube's own watcher does not tell when that happens.
 
 use std::collections::HashSet;
 use std::fmt::Debug;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::StreamExt;
-use futures::future::join_all;
+use futures::TryStreamExt;
 use k8s_openapi::api::core::v1::{Namespace, Secret};
-use kube::api::DynamicObject;
-use kube::runtime::WatchStreamExt;
-use kube::runtime::watcher::{self, Event, watcher};
+use kube::api::{DynamicObject, ListParams, WatchEvent, WatchParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::store::{ClusterStore, record_selector};
+use super::store::{list_pages, record_selector};
 use crate::catalog::Catalog;
 use crate::records::StoredRecord;
 use crate::resources::{ENVIRONMENT_LABEL, Kind, ObjectName};
+use crate::store::StoreError;
 
-/// The server ends each watch after this long, and the client gives up on a silent one soon after.
-const WATCH_SECONDS: u32 = 60;
+const WATCH_TIME: Duration = Duration::from_secs(10);
+const GRACE: Duration = Duration::from_secs(3);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Starts the watches, and returns when each has delivered its first full list.
-pub async fn fill(client: &Client, store: &ClusterStore, catalog: &Arc<Catalog>) {
-    let config = watcher::Config::default().timeout(WATCH_SECONDS);
-    let mut first_lists = Vec::new();
+pub async fn fill(client: &Client, secrets: Api<Secret>, catalog: &Arc<Catalog>) {
     for kind in Kind::ALL {
-        let (api, catalog) = (Api::<DynamicObject>::all_with(client.clone(), &kind.api_resource()), catalog.clone());
-        first_lists.push(mirror(
+        let api = Api::<DynamicObject>::all_with(client.clone(), &kind.api_resource());
+        Mirror::start(
             kind.to_string(),
             api,
-            config.clone(),
-            move |(namespace, name), object| match object {
+            ListParams::default(),
+            catalog,
+            move |catalog, (namespace, name), object| match object {
                 Some(object) => catalog.put_object(kind, &object),
                 None => catalog.remove_object(&ObjectName::new(kind, namespace, name)),
             },
-        ));
+        );
     }
-    let environments = catalog.clone();
-    let on_namespace = move |(_, name): &Name, namespace: Option<Namespace>| {
-        environments
-            .set_environment(name, namespace.and_then(|namespace| namespace.labels().get(ENVIRONMENT_LABEL).cloned()));
-    };
-    first_lists.push(mirror(
+    let labelled = ListParams::default().labels(ENVIRONMENT_LABEL);
+    Mirror::start(
         "Namespace".to_owned(),
-        Api::all(client.clone()),
-        config.clone().labels(ENVIRONMENT_LABEL),
-        on_namespace,
-    ));
-    let (api, catalog) = (store.secrets.clone(), catalog.clone());
-    let on_secret = move |(_, name): &Name, secret: Option<Secret>| match secret {
+        Api::<Namespace>::all(client.clone()),
+        labelled,
+        catalog,
+        |catalog, (_, name), namespace| {
+            catalog.set_environment(
+                name,
+                namespace.and_then(|namespace| namespace.labels().get(ENVIRONMENT_LABEL).cloned()),
+            );
+        },
+    );
+    let records = ListParams::default().fields(&record_selector());
+    Mirror::start("Secret".to_owned(), secrets, records, catalog, |catalog, (_, name), secret| match secret {
         Some(secret) => catalog.put_record(StoredRecord::from_secret(secret)),
         None => catalog.remove_record(name),
-    };
-    first_lists.push(mirror("Secret".to_owned(), api, config.fields(&record_selector()), on_secret));
-    join_all(first_lists).await;
+    });
+    catalog.wait_until(|_| catalog.age() < Duration::MAX).await;
 }
 
 /// A namespace and a name.
 type Name = (String, String);
 
-/// Calls `set` with each object as it is now, or with `None` when it has gone.
-fn mirror<K: Resource + Clone + DeserializeOwned + Debug + Send + 'static>(
+struct Mirror<K, F> {
     kind: String,
     api: Api<K>,
-    config: watcher::Config,
-    set: impl Fn(&Name, Option<K>) + Send + 'static,
-) -> oneshot::Receiver<()> {
-    let (listed, first_list) = oneshot::channel();
-    let name_of = |object: &K| (object.namespace().unwrap_or_default(), object.name_any());
-    tokio::spawn(async move {
-        let mut listed = Some(listed);
-        let (mut known, mut not_listed_again) = (HashSet::<Name>::new(), HashSet::new());
-        let mut events = pin!(watcher(api, config).default_backoff());
-        while let Some(event) = events.next().await {
-            match event {
-                Ok(Event::Init) => not_listed_again = known.clone(),
-                Ok(Event::InitApply(object) | Event::Apply(object)) => {
-                    let name = name_of(&object);
-                    set(&name, Some(object));
-                    not_listed_again.remove(&name);
-                    known.insert(name);
-                }
-                Ok(Event::Delete(object)) => {
-                    known.remove(&name_of(&object));
-                    set(&name_of(&object), None);
-                }
-                Ok(Event::InitDone) => {
-                    for name in not_listed_again.drain() {
-                        known.remove(&name);
-                        set(&name, None);
+    filter: ListParams,
+    catalog: Arc<Catalog>,
+    /// Takes each object as it is now, or `None` when it has gone.
+    set: F,
+    known: HashSet<Name>,
+    /// Where the next watch starts. `None` calls for a full list.
+    version: Option<String>,
+}
+
+impl<K, F> Mirror<K, F>
+where
+    K: Resource + Clone + DeserializeOwned + Debug + Send + Sync + 'static,
+    F: Fn(&Catalog, &Name, Option<K>) + Send + Sync + 'static,
+{
+    fn start(kind: String, api: Api<K>, filter: ListParams, catalog: &Arc<Catalog>, set: F) {
+        catalog.confirm(&kind, None);
+        let mut mirror =
+            Self { kind, api, filter, catalog: catalog.clone(), set, known: HashSet::new(), version: None };
+        tokio::spawn(async move {
+            loop {
+                let round = match mirror.version.clone() {
+                    Some(version) => mirror.watch(&version).await,
+                    None => mirror.list().await,
+                };
+                match round {
+                    Ok(current_at) => mirror.catalog.confirm(&mirror.kind, Some(current_at)),
+                    Err(error) => {
+                        tracing::warn!(kind = mirror.kind, %error, "a watch was interrupted");
+                        sleep(RETRY_PAUSE).await;
                     }
-                    listed.take().map(|listed| listed.send(()));
                 }
-                Err(error) => tracing::warn!(kind, %error, "the watch failed; are the CRDs and RBAC rules installed?"),
             }
-        }
-    });
-    first_list
+        });
+    }
+
+    async fn list(&mut self) -> Result<Instant, StoreError> {
+        let (started, mut gone) = (Instant::now(), self.known.clone());
+        let (api, filter) = (self.api.clone(), self.filter.clone());
+        let version = list_pages(&api, filter, |object| _ = gone.remove(&self.put(object))).await?;
+        gone.iter().for_each(|name| self.remove(name));
+        self.version = Some(version);
+        Ok(started)
+    }
+
+    async fn watch(&mut self, version: &str) -> Result<Instant, StoreError> {
+        let parameters = WatchParams {
+            label_selector: self.filter.label_selector.clone(),
+            field_selector: self.filter.field_selector.clone(),
+            ..WatchParams::default().timeout(WATCH_TIME.as_secs() as u32)
+        };
+        let (started, api) = (Instant::now(), self.api.clone());
+        let follow = async {
+            let mut events = pin!(api.watch(&parameters, version).await?);
+            while let Some(event) = events.try_next().await? {
+                self.version = match event {
+                    WatchEvent::Added(object) | WatchEvent::Modified(object) => {
+                        object.resource_version().inspect(|_| _ = self.put(object))
+                    }
+                    WatchEvent::Deleted(object) => {
+                        object.resource_version().inspect(|_| self.remove(&name_of(&object)))
+                    }
+                    WatchEvent::Bookmark(bookmark) => Some(bookmark.metadata.resource_version),
+                    WatchEvent::Error(status) => return Err(kube::Error::Api(status)),
+                };
+            }
+            Ok(())
+        };
+        let problem = match timeout(WATCH_TIME + GRACE, follow).await {
+            Ok(Ok(())) if started.elapsed() + GRACE >= WATCH_TIME => return Ok(Instant::now()),
+            Ok(Ok(())) => "it ended early".to_owned(),
+            Ok(Err(kube::Error::Api(status))) => {
+                self.version = None;
+                status.message
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "it has stalled".to_owned(),
+        };
+        Err(StoreError::Failed(problem))
+    }
+
+    fn put(&mut self, object: K) -> Name {
+        let name = name_of(&object);
+        (self.set)(&self.catalog, &name, Some(object));
+        self.known.insert(name.clone());
+        name
+    }
+
+    fn remove(&mut self, name: &Name) {
+        (self.set)(&self.catalog, name, None);
+        self.known.remove(name);
+    }
+}
+
+fn name_of(object: &impl Resource) -> Name {
+    (object.namespace().unwrap_or_default(), object.name_any())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use bytes::Bytes;
+    use http_body_util::StreamBody;
+    use hyper::body::Frame;
+    use serde_json::json;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stalled_watch_ages_the_catalog_and_the_deletion_that_it_hid_arrives() {
+        static IS_STALLED: AtomicBool = AtomicBool::new(false);
+        static IS_DELETED: AtomicBool = AtomicBool::new(false);
+        let api_server = tower::service_fn(|request: http::Request<kube::client::Body>| async move {
+            let grant = json!({"metadata": {"namespace": "shop", "name": "api", "resourceVersion": "2"}});
+            let (is_grants, is_watch) =
+                (request.uri().path().ends_with("keygrants"), request.uri().to_string().contains("watch=true"));
+            let body = futures::stream::once(async move {
+                let text = match (is_watch, is_grants) {
+                    (false, _) => json!({"metadata": {"resourceVersion": "1"}, "items": Vec::from_iter(is_grants.then_some(grant))}).to_string(),
+                    (true, true) if IS_STALLED.load(Ordering::SeqCst) => std::future::pending().await,
+                    (true, true) if IS_DELETED.load(Ordering::SeqCst) => json!({"type": "DELETED", "object": grant}).to_string() + "\n",
+                    (true, _) => String::new(),
+                };
+                sleep(if is_watch { WATCH_TIME } else { Duration::ZERO }).await;
+                Ok::<_, Infallible>(Frame::data(Bytes::from(text)))
+            });
+            Ok::<_, Infallible>(http::Response::new(StreamBody::new(Box::pin(body))))
+        });
+        let (client, catalog) = (Client::new(api_server, "default"), Arc::<Catalog>::default());
+        fill(&client, Api::default_namespaced(client.clone()), &catalog).await;
+        sleep(Duration::from_secs(305)).await;
+        assert!(catalog.age() <= WATCH_TIME, "a quiet watch is not a stalled one");
+
+        IS_STALLED.store(true, Ordering::SeqCst);
+        IS_DELETED.store(true, Ordering::SeqCst);
+        sleep(Duration::from_secs(60)).await;
+        assert!(catalog.view().namespace("shop").is_some());
+        assert!(catalog.trusted_age().is_err());
+
+        IS_STALLED.store(false, Ordering::SeqCst);
+        sleep(Duration::from_secs(30)).await;
+        assert!(catalog.view().namespace("shop").is_none());
+        assert!(catalog.trusted_age().is_ok());
+    }
 }

@@ -115,6 +115,11 @@ impl Reconciler {
 
     async fn add_version(&self, key: &Seen, trigger: Trigger, number: u32) -> Result<(), Trouble> {
         let Ok(spec) = &key.resource.spec else { return Ok(()) };
+        let quota = self.settings.limits.keys_per_namespace;
+        if trigger == Trigger::Creation && !self.catalog.view().is_within_quota(&key.name, quota) {
+            let message = format!("the namespace has its {quota} keys; destroy one, or raise limits.keysPerNamespace");
+            return Err(Trouble::Report(Health::not_ready("QuotaExceeded", message)));
+        }
         self.confirm_spec(key).await?;
         self.confirm_records(key).await?;
         // A key stays in the environment of its first version, and its namespace's label may have only just been set.

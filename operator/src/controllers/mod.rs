@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 pub(crate) use self::queue::run;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
-use crate::config::{ArnConfig, Config};
+use crate::config::{ArnConfig, Config, Limits};
 use crate::resources::{Health, Kind, ObjectName, Resource, Spec, ready_condition};
 use crate::store::{Event, Store, StoreError};
 use crate::vault::Vault;
@@ -33,6 +33,7 @@ const TROUBLE_RETRY: Duration = Duration::from_secs(5);
 pub struct Settings {
     pub arn: ArnConfig,
     pub adopt_only: bool,
+    pub limits: Limits,
     pub root_rotation_interval: Duration,
     pub witness: Witness,
 }
@@ -42,6 +43,7 @@ impl Settings {
         Self {
             arn: config.arn.clone(),
             adopt_only: config.adopt_only,
+            limits: config.limits,
             root_rotation_interval: config.root_rotation.min_interval.into(),
             witness: Witness::default(),
         }

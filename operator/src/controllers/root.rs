@@ -173,6 +173,13 @@ impl Reconciler {
             (Verdict::Unopened(error), _) => return Err(error.clone().into()),
             _ => return Err(StoreError::Conflict.into()),
         };
+        // A new key serves as well, and need not leave its token. The old public keys stay, to verify old logs.
+        if let Content::AuditKey { keys } = &header.content {
+            return Ok(self
+                .store
+                .replace_record(&record.stored.resealed(self.vault.new_audit_key(keys.clone()).await?))
+                .await?);
+        }
         let bytes = self.vault.open(&record.stored.sealed).await?;
         let stays_in_hsm =
             matches!(&header.content, Content::KeyVersion(version) if version.shape.origin == Origin::Hsm);

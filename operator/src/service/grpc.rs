@@ -1,10 +1,12 @@
 //! The key service over gRPC: every call is authenticated first, and audited before it is answered.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, stream};
+use keyfold_core::audit::Head;
 use keyfold_core::{ErrorCode, KmsError, RequestId};
 use keyfold_proto::v1::key_service_server::{self, KeyServiceServer};
 use keyfold_proto::{REQUEST_ID_HEADER, to_status, v1};
@@ -16,7 +18,7 @@ use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 use tower::ServiceExt;
 
-use super::{Caller, KeyService};
+use super::{Caller, KeyService, Notary};
 
 const MAX_REQUEST_BYTES: usize = 256 * 1024;
 
@@ -24,6 +26,7 @@ pub struct GrpcService {
     pub(crate) keys: KeyService,
 
     pub(crate) audit: AuditLog,
+    pub(crate) notary: Arc<Notary>,
     pub(crate) requests: IntCounterVec,
     pub(crate) drain: Drain,
 }
@@ -48,22 +51,25 @@ impl GrpcService {
         self.drain.serve(connection, move |request| server.clone().oneshot(request).map(|Ok(response)| response));
     }
 
-    /// Writes the times of use that are still in memory. For the end of a drain.
-    pub async fn flush_usage(&self) {
-        self.keys.usage.flush().await;
+    /// Writes the times of use that are still in memory, and checkpoints the audit log. For the end of a drain.
+    pub async fn sign_off(&self) {
+        tokio::join!(self.keys.usage.flush(), self.notary.sign_own_head());
     }
 
     async fn admit(&self, metadata: &MetadataMap, operation: &'static str) -> Result<Call, Status> {
         let header = |name: &str| metadata.get(name).and_then(|value| value.to_str().ok());
         let id = header(REQUEST_ID_HEADER).and_then(|id| id.parse().ok()).unwrap_or_else(RequestId::random);
-        match self
+        let token = header("authorization").and_then(|value| value.strip_prefix("Bearer "));
+        let caller = self
             .keys
             .authenticator
-            .identify(header("authorization").and_then(|value| value.strip_prefix("Bearer ")))
+            .identify(token)
             .await
-        {
-            Ok(caller) => Ok(Call { id, caller_name: caller.principal.to_string(), caller }),
-            Err(error) => self.finish(&Entry::new(id, None, operation), Err(error)),
+            .or_else(|error| self.finish(&Entry::new(id, None, operation), Err(error)))?;
+        let call = Call { id, caller_name: caller.principal.to_string(), caller };
+        match self.keys.catalog.trusted_age().and_then(|_| self.keys.calls.admit(&call.caller_name, Instant::now())) {
+            Ok(()) => Ok(call),
+            Err(error) => self.finish(&call.entry(operation), Err(error)),
         }
     }
 
@@ -86,7 +92,10 @@ impl key_service_server::KeyService for GrpcService {
         let call = self.admit(request.metadata(), "Lease").await?;
         let mut entry = call.entry("Lease");
         let lease = async { self.keys.lease(&call.caller, &request.get_ref().key.parse()?, &mut entry).await }.await;
-        self.answer(&entry, lease)
+        self.answer(
+            &entry,
+            lease.and_then(|lease| v1::LeaseResponse::wrapped_for(lease, &request.get_ref().public_key)),
+        )
     }
 
     async fn execute(&self, request: Request<v1::ExecuteRequest>) -> Answer<v1::ExecuteResponse> {
@@ -135,6 +144,23 @@ impl key_service_server::KeyService for GrpcService {
             request.into_inner().versions.into_iter().filter_map(|version| version.try_into().ok()).collect();
         self.keys.note_use(&call.caller.principal, &versions);
         Ok(Response::new(v1::ReportUseResponse {}))
+    }
+
+    async fn checkpoint(&self, request: Request<v1::CheckpointRequest>) -> Answer<v1::CheckpointResponse> {
+        let call = self.admit(request.metadata(), "Checkpoint").await?;
+        let v1::CheckpointRequest { chain, seq, hash } = request.into_inner();
+        let signed = async {
+            let (chain, hash) = chain
+                .parse()
+                .ok()
+                .zip(hash.try_into().ok())
+                .ok_or_else(|| ErrorCode::Validation.because("that is not a chain's head"))?;
+            self.keys.checkpoints.admit(&call.caller.principal.namespace, Instant::now())?;
+            self.notary.sign(Head { chain, seq, hash }, &call.caller_name).await
+        };
+        // A checkpoint is its own audit line.
+        let signed = signed.await.or_else(|error| self.finish(&call.entry("Checkpoint"), Err(error)))?;
+        Ok(Response::new(v1::CheckpointResponse { checkpoint_json: serde_json::json!(signed).to_string() }))
     }
 
     async fn watch(&self, request: Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {

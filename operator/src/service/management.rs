@@ -1,7 +1,7 @@
 //! The routes that manage keys. Each is checked against Kubernetes RBAC and the key's policy, and written as a
 //! resource, so that YAML stays the one source of truth.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use keyfold_core::deletion::WINDOW_DAYS;
@@ -42,6 +42,8 @@ impl KeyService {
     ) -> Result<v1::ManageResponse, KmsError> {
         let id = entry.request_id;
         let key = self.authorize_management(caller, action, entry).await?;
+        // Most of these end in a call to the HSM.
+        self.hsm_calls.admit(&caller.namespace, Instant::now())?;
         let grant = |name: &str| ObjectName::new(Kind::KeyGrant, &key.namespace, name);
         let answer = match action {
             Action::CreateKey(request) => self.create_key(caller, &key, &request.spec_json, id).await?,
@@ -133,6 +135,13 @@ impl KeyService {
         id: RequestId,
     ) -> Result<Managed, KmsError> {
         let mut spec = parse_spec(spec_json)?;
+        let has_no_room = |view: &View| {
+            view.records.of(key).history.newest().is_none() && !view.is_within_quota(key, self.keys_per_namespace)
+        };
+        if has_no_room(&self.catalog.view()) {
+            return Err(ErrorCode::LimitExceeded
+                .because(format!("namespace {} has its {} keys", key.namespace, self.keys_per_namespace)));
+        }
         let operations = ["Encrypt", "Decrypt", "GenerateDataKey", "ReEncryptFrom", "ReEncryptTo"];
         let allow = json!({"effect": "Allow", "principals": [{"serviceAccount": caller.service_account}], "operations": operations});
         if let Value::Array(statements) = spec.entry("policy").or_insert(json!([])) {

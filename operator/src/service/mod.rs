@@ -1,8 +1,10 @@
 //! The key service: the one place that decides what a caller gets. Sidecars are not trusted.
 
 mod caller;
+mod checkpoints;
 mod grpc;
 mod import;
+mod limits;
 mod lookup;
 mod management;
 mod pushes;
@@ -10,7 +12,7 @@ mod usage;
 mod versions;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use keyfold_core::access::VersionRef;
@@ -24,7 +26,9 @@ use keyfold_runtime::audit::Entry;
 use tokio::sync::Semaphore;
 
 pub use self::caller::{Authenticator, Caller, Permission};
+pub(crate) use self::checkpoints::Notary;
 pub use self::grpc::GrpcService;
+use self::limits::RateLimit;
 use self::lookup::{choose_version, find, unavailable};
 use self::pushes::Pushes;
 use self::usage::Usage;
@@ -54,21 +58,31 @@ pub struct KeyService {
     key_generations: Semaphore,
     lease_time: Duration,
     adopt_only: bool,
+    keys_per_namespace: usize,
+    calls: RateLimit,
+    hsm_calls: RateLimit,
+    /// Apart from the HSM's other calls, so that a busy namespace still has its logs signed.
+    checkpoints: RateLimit,
 }
 
 impl KeyService {
     pub(crate) fn start(engine: &Engine, authenticator: Arc<dyn Authenticator>) -> Self {
         let (catalog, store) = (engine.catalog.clone(), engine.reconciler.store.clone());
+        let limits = engine.reconciler.settings.limits;
         Self {
             pushes: Pushes::start(catalog.clone(), engine.metrics.sidecars.clone()),
             versions: OpenVersions::start(engine.vault.clone(), catalog.clone()),
-            usage: Usage::start(catalog.clone(), store.clone()),
+            usage: Usage::start(catalog.clone(), store.clone(), engine.metrics.pending_deletion_use.clone()),
             live_reads: Semaphore::new(PARALLEL_LIVE_READS),
             key_generations: Semaphore::new(1),
             editor: engine.editor.clone(),
             vault: engine.vault.clone(),
             lease_time: engine.lease_time,
             adopt_only: engine.reconciler.settings.adopt_only,
+            keys_per_namespace: limits.keys_per_namespace,
+            calls: RateLimit::new("calls to the operator", limits.calls_per_second),
+            hsm_calls: RateLimit::new("calls to the HSM", limits.hsm_calls_per_second),
+            checkpoints: RateLimit::new("checkpoints", limits.hsm_calls_per_second),
             catalog,
             store,
             authenticator,
@@ -96,8 +110,8 @@ impl KeyService {
             }));
         }
         let changes_at = [terms.next_expiry(now), records.history.next_change(now)].into_iter().flatten();
-        // Counted from the token's review, so that a deleted service account loses access within one lease.
-        let full_time = self.lease_time.saturating_sub(caller.verified_at.elapsed());
+        // Counted from when the token and the grants were last known good, so that any revocation holds within one lease.
+        let full_time = self.lease_time.saturating_sub(caller.verified_at.elapsed().max(self.catalog.age()));
         let lifetime = changes_at.map(|time| until(time, now)).fold(full_time, Duration::min);
         Ok(Lease { terms, subkeys, lifetime })
     }
@@ -212,6 +226,7 @@ impl KeyService {
                 Cipher::Derived(UnlockedKey { version, key: partition_key(subkey, &partition) })
             }
             OpenVersion::InHsm(wrapped) => {
+                self.hsm_calls.admit(&caller.namespace, Instant::now())?;
                 Cipher::InHsm { version, wrapped: wrapped.clone(), vault: self.vault.clone() }
             }
         })

@@ -8,6 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use keyfold_core::{KeyName, Operation, Principal, VersionId};
 use parking_lot::Mutex;
+use prometheus::IntGaugeVec;
 use tokio::time::Instant;
 
 use crate::catalog::{Catalog, KeyView};
@@ -27,11 +28,13 @@ pub struct Usage {
     /// A use stays here until the status shows it.
     unwritten: Mutex<HashMap<KeyName, Uses>>,
     warned: Mutex<HashMap<KeyName, Instant>>,
+    last_refused: IntGaugeVec,
 }
 
 impl Usage {
-    pub fn start(catalog: Arc<Catalog>, store: Arc<dyn Store>) -> Arc<Self> {
-        let usage = Arc::new(Self { catalog, store, unwritten: Mutex::default(), warned: Mutex::default() });
+    pub fn start(catalog: Arc<Catalog>, store: Arc<dyn Store>, last_refused: IntGaugeVec) -> Arc<Self> {
+        let usage =
+            Arc::new(Self { catalog, store, unwritten: Mutex::default(), warned: Mutex::default(), last_refused });
         let writer = usage.clone();
         tokio::spawn(async move {
             loop {
@@ -47,6 +50,7 @@ impl Usage {
     }
 
     pub fn warn_of_use(&self, key: &KeyView<'_>, caller: &Principal, operation: Operation) {
+        self.last_refused.with_label_values(&[key.name.to_string()]).set(Timestamp::now().as_second());
         let mut warned = self.warned.lock();
         warned.retain(|_, at| at.elapsed() < WARNING_INTERVAL);
         if !warned.contains_key(&key.name) {

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use jiff::{SignedDuration, Timestamp};
 use keyfold_core::SecretBytes;
+use keyfold_core::audit::AuditKey;
 use keyfold_core::record::{Content, Domain, Header, RootRef, SealedRecord};
-use keyfold_core::roots::RootName;
+use keyfold_core::roots::{DEFAULT_ENVIRONMENT, RootName};
 use keyfold_hsm::{Hsm, HsmError, WrappedVersion};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::partition::{Partition, more_telling};
-use super::{Material, Vault};
+use super::{Material, OPERATOR_DOMAIN, Vault};
 use crate::catalog::{Catalog, Verdict};
 use crate::metrics::Metrics;
 
@@ -83,6 +84,10 @@ impl HsmVault {
     pub async fn decrypt(&self, version: &WrappedVersion, aad: &[u8], sealed: &[u8]) -> Result<SecretBytes, HsmError> {
         let decrypt = |hsm: Hsm| async move { hsm.decrypt(version.clone(), aad.to_vec(), sealed.to_vec()).await };
         self.at_root("decrypt", &version.domain.root, decrypt).await
+    }
+
+    pub async fn sign(&self, key: &WrappedVersion, digest: &[u8]) -> Result<Vec<u8>, HsmError> {
+        self.at_root("sign", &key.domain.root, |hsm| async move { hsm.sign(key.clone(), digest.to_vec()).await }).await
     }
 
     pub async fn forget(&self, version: &WrappedVersion) {
@@ -222,6 +227,22 @@ impl Vault for HsmVault {
             hsm.seal(domain.clone(), header.clone(), bytes).await
         };
         self.at_root("seal", &domain.root, seal).await
+    }
+
+    async fn new_audit_key(&self, earlier: Vec<AuditKey>) -> Result<SealedRecord, HsmError> {
+        let root = self.root_for(DEFAULT_ENVIRONMENT, OPERATOR_DOMAIN).await?;
+        let (domain, earlier) = (&self.todays_domain(&root, OPERATOR_DOMAIN).await?, &earlier);
+        let make = |hsm: Hsm| async move {
+            let key = hsm.generate_signing_key(domain.clone()).await?;
+            let keys = earlier.iter().cloned().chain([AuditKey(key.point)]).collect();
+            hsm.seal(
+                domain.clone(),
+                Header::new(Content::AuditKey { keys }, domain.clone()).to_bytes(),
+                key.wrapped.into(),
+            )
+            .await
+        };
+        self.at_root("seal", &domain.root, make).await
     }
 
     async fn open(&self, record: &SealedRecord) -> Result<SecretBytes, HsmError> {

@@ -5,6 +5,7 @@ mod partition;
 
 use async_trait::async_trait;
 use keyfold_core::SecretBytes;
+use keyfold_core::audit::AuditKey;
 use keyfold_core::record::{Content, NO_MATERIAL, SealedRecord};
 use keyfold_core::roots::{RootName, choose_partition};
 use keyfold_hsm::{HsmError, WrappedVersion};
@@ -51,6 +52,9 @@ pub trait Vault: Send + Sync {
     ) -> Result<SealedRecord, HsmError>;
 
     async fn open(&self, record: &SealedRecord) -> Result<SecretBytes, HsmError>;
+
+    /// Makes a signing key in the HSM, and a record that lists it after the `earlier` ones.
+    async fn new_audit_key(&self, earlier: Vec<AuditKey>) -> Result<SealedRecord, HsmError>;
 
     async fn root_for(&self, environment: &str, namespace: &str) -> Result<RootName, HsmError> {
         let partition = choose_partition(self.partitions(environment), namespace).ok_or_else(|| {

@@ -3,6 +3,7 @@
 
 use keyfold_core::error::quoted;
 use keyfold_proto::TOKEN_AUDIENCE;
+use keyfold_runtime::audit::WhenFull;
 use serde_json::{Value, json};
 
 use crate::config::SidecarConfig;
@@ -33,6 +34,7 @@ const NON_ROOT_USER: u32 = 65532;
 
 pub struct Injector {
     pub sidecar: SidecarConfig,
+    pub audit_when_full: WhenFull,
     pub operator_url: String,
     pub ca_pem: String,
 }
@@ -92,6 +94,7 @@ impl Injector {
             "--spool-folder=/var/spool/keyfold".to_owned(),
             format!("--spool-limit-bytes={}", u64::from(spool_limit) << 20),
         ];
+        arguments.extend((self.audit_when_full == WhenFull::Drop).then(|| "--audit-drops-when-full".to_owned()));
         // A port on the node would clash between pods.
         let default_port = if spec["hostNetwork"] == true { 0 } else { self.sidecar.metrics_port };
         let metrics_port =

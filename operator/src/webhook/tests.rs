@@ -8,7 +8,12 @@ fn pod(annotations: Value, spec: Value) -> Value {
 
 /// Applies the patch, and fails on any step that is not a pure addition.
 fn injected(mut pod: Value) -> Result<Value, String> {
-    let injector = Injector { sidecar: Default::default(), operator_url: "https://k".into(), ca_pem: "PEM".into() };
+    let injector = Injector {
+        sidecar: Default::default(),
+        audit_when_full: Default::default(),
+        operator_url: "https://k".into(),
+        ca_pem: "PEM".into(),
+    };
     for step in injector.inject(&pod, "shop")?.patch {
         assert_eq!(step["op"], "add");
         let (parent, last) = step["path"].as_str().unwrap().rsplit_once('/').unwrap();

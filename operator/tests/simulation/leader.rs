@@ -282,6 +282,10 @@ impl Vault for Process {
         Ok(SealedRecord { header: Header::new(content, domain).to_bytes(), seal })
     }
 
+    async fn new_audit_key(&self, _: Vec<keyfold_core::audit::AuditKey>) -> Result<SealedRecord, HsmError> {
+        unreachable!("no schedule audits")
+    }
+
     async fn open(&self, record: &SealedRecord) -> Result<SecretBytes, HsmError> {
         Ok(record.seal[8..].to_vec().into())
     }

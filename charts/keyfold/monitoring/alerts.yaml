@@ -1,0 +1,58 @@
+groups:
+  - name: keyfold
+    rules:
+      - alert: KeyfoldAccessDenied
+        # A series that has just appeared has no increase yet, so it is looked for apart.
+        expr: >-
+          sum by (namespace, key_alias) (
+            (kms_api_errors_total{error_code="AccessDeniedException"} unless kms_api_errors_total offset 10m)
+            or increase(kms_api_errors_total{error_code="AccessDeniedException"}[10m])
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A pod in {{ $labels.namespace }} was denied key {{ $labels.key_alias }}. Its audit lines say what it tried.
+      - alert: KeyfoldRootUseSpike
+        expr: >-
+          sum(increase(keyfold_root_uses_total[10m]))
+          > 100 + 5 * (sum(increase(keyfold_root_uses_total[1d] offset 10m)) / 144 or vector(0))
+        labels: {severity: warning}
+        annotations:
+          summary: Root keys are used far more than in the last day. A restart or a RootRotation explains that.
+      - alert: KeyfoldRotationOverdue
+        expr: >-
+          time() - max by (key_alias) (kms_key_rotation_last_timestamp)
+          > 1.5 * min by (key_alias) (keyfold_key_rotation_period_seconds)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Key {{ $labels.key_alias }} is half a period late to rotate. Its Ready condition says why.
+      - alert: KeyfoldRootOlderThanAYear
+        expr: time() - max by (environment, partition) (keyfold_root_created_timestamp_seconds) > 365 * 86400
+        labels: {severity: info}
+        annotations:
+          summary: The root of {{ $labels.environment }} in partition {{ $labels.partition }} is due for a RootRotation.
+      - alert: KeyfoldRootRewrapStalled
+        expr: >-
+          max by (environment) (keyfold_root_rewrap_remaining_records) > 0
+          and max by (environment) (changes(keyfold_root_rewrap_remaining_records[10m])) == 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: Records of {{ $labels.environment }} are not moving to the new root. The RootRotation says why.
+      - alert: KeyfoldDataKeyRewrapStalled
+        expr: dek_rotation_progress_pct < 100 and changes(dek_rotation_progress_pct[10m]) == 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: The re-wrap of {{ $labels.service }} to {{ $labels.new_key_alias }} is making no progress.
+      - alert: KeyfoldKeyPendingDeletionUsed
+        expr: time() - max by (key_alias) (keyfold_pending_deletion_use_timestamp_seconds) < 3600
+        labels: {severity: critical}
+        annotations:
+          summary: Key {{ $labels.key_alias }} is pending deletion and something still needs it.
+      - alert: KeyfoldHsmDown
+        expr: min by (partition, module) (keyfold_hsm_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Module {{ $labels.module }} of HSM partition {{ $labels.partition }} fails its check.

@@ -1,0 +1,117 @@
+//! `keyfold audit`.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use clap::Subcommand;
+use keyfold_core::audit::{AuditKey, Report, Verifier};
+use keyfold_core::record::{Content, Header};
+
+use crate::backup::Source;
+
+/// A longer line is another program's, and is read in pieces.
+const MAX_LINE_BYTES: u64 = 1 << 20;
+const SHOWN_PROBLEMS: usize = 20;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Check that no audit line was edited, removed or reordered
+    #[command(after_help = "Example:\n  keyfold audit verify --keys audit.keys pod.log operator.log")]
+    Verify {
+        /// Audit files or `kubectl logs` output, the parts of one log in order; - is standard input
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+        /// Trust only checkpoints by these keys, from `keyfold audit keys`
+        #[arg(long, value_name = "FILE")]
+        keys: Option<PathBuf>,
+        /// Accept a log whose first lines were rotated away
+        #[arg(long)]
+        allow_missing_start: bool,
+    },
+    /// Print the public keys that sign checkpoints
+    #[command(after_help = "Example:\n  keyfold audit keys >audit.keys")]
+    Keys(Source),
+}
+
+pub fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Keys(source) => crate::client::block_on(print_keys(source)),
+        Command::Verify { files, keys, allow_missing_start } => {
+            let mut verifier = Verifier::new(keys.as_deref().map(read_keys).transpose()?, allow_missing_start);
+            for path in &files {
+                read_log(path, &mut verifier).with_context(|| format!("cannot read {}", path.display()))?;
+            }
+            present(&verifier.finish(), keys.is_some())
+        }
+    }
+}
+
+async fn print_keys(source: Source) -> anyhow::Result<()> {
+    let headers =
+        source.read().await?.records().into_iter().filter_map(|record| Header::parse(&record.sealed.header).ok());
+    let keys =
+        headers.filter_map(|header| if let Content::AuditKey { keys } = header.content { Some(keys) } else { None });
+    let keys: Vec<AuditKey> = keys.flatten().collect();
+    ensure!(!keys.is_empty(), "there is no audit key; has the operator started?");
+    keys.iter().for_each(|key| println!("{}", hex::encode(&key.0)));
+    Ok(())
+}
+
+fn read_keys(path: &Path) -> anyhow::Result<BTreeSet<AuditKey>> {
+    let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let keys = text.split_whitespace().map(|word| hex::decode(word).map(AuditKey));
+    keys.collect::<Result<_, _>>()
+        .with_context(|| format!("{} is not the output of keyfold audit keys", path.display()))
+}
+
+fn read_log(path: &Path, verifier: &mut Verifier) -> io::Result<()> {
+    let source: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let (mut reader, mut line, mut number) = (BufReader::new(source), Vec::new(), 1);
+    while reader.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)? > 0 {
+        verifier.read_line(&String::from_utf8_lossy(&line), || format!("{}:{number}", path.display()));
+        number += usize::from(line.ends_with(b"\n"));
+        line.clear();
+    }
+    Ok(())
+}
+
+fn present(report: &Report, keys_are_pinned: bool) -> anyhow::Result<()> {
+    ensure!(!report.chains.is_empty() || !report.problems.is_empty(), "there are no audit lines in this input");
+    for (id, chain) in &report.chains {
+        let cover = match &chain.covered_by {
+            Some(signed) => {
+                format!("signed up to line {} for {:?} at {:.0}", signed.head.seq, signed.caller, signed.signed_at)
+            }
+            None => "no checkpoint covers them".to_owned(),
+        };
+        println!(
+            "chain {id} of the {}: lines {} to {}; {cover}",
+            chain.component.escape_debug(),
+            chain.first_seq,
+            chain.last_seq
+        );
+        if chain.dropped > 0 {
+            println!("  {} more lines did not fit in its buffer", chain.dropped);
+        }
+    }
+    for (id, caller) in &report.absent_chains {
+        println!("chain {id} of {caller:?} has checkpoints here, and its log was not given");
+    }
+    if !keys_are_pinned && !report.signing_keys.is_empty() {
+        println!("The checkpoints were checked against the keys that they carry. Give --keys to rule out a forger's.");
+    }
+    report.problems.iter().take(SHOWN_PROBLEMS).for_each(|problem| println!("FAIL {problem}"));
+    match report.problems.len() {
+        0 => Ok(()),
+        count => Err(anyhow::Error::new(Damaged).context(format!("{count} problems were found"))),
+    }
+}
+
+/// Gives the exit code for damaged data.
+#[derive(Debug, thiserror::Error)]
+#[error("the audit log is not as it was written")]
+pub struct Damaged;

@@ -1,0 +1,128 @@
+//! The audit log is complete, and shows when it was changed.
+
+use std::fs;
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use keyfold_core::audit::Head;
+use keyfold_testkit::{Connection, Dev, Ran, assert_contains, becomes, granted_key, manifest, run};
+use serde_json::{Value, json};
+
+use crate::KEYFOLD;
+
+fn verify(dev: &Dev, agent: &[String], operator: &[String], options: &[&str]) -> Ran {
+    fs::write(dev.path("pod.log"), agent.join("\n")).unwrap();
+    fs::write(dev.path("operator.log"), operator.join("\n")).unwrap();
+    dev.keyfold(&[&["audit", "verify", "pod.log", "operator.log"], options].concat(), b"")
+}
+
+#[test]
+fn after_load_and_a_sigterm_operations_equal_lines() {
+    let mut dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    let (socket, answered) = (dev.socket(), AtomicUsize::new(0));
+    std::thread::scope(|scope| {
+        for key in ["orders", "orders", "orders", "nothing"] {
+            let (mut connection, answered) = (Connection::open(&socket), &answered);
+            scope.spawn(move || {
+                while connection.try_post(&format!("/keys/{key}/generate-data-key"), &json!({})).is_some() {
+                    answered.fetch_add(1, Ordering::SeqCst);
+                }
+            });
+        }
+        becomes(true, || answered.load(Ordering::SeqCst) > 5000);
+        dev.stop();
+    });
+    let operations = dev.audit().into_iter().filter(|line| line["component"] == "agent").count();
+    assert_eq!(operations, answered.into_inner());
+    assert_contains(
+        &dev.keyfold(&["audit", "verify", "audit"], b"").text(),
+        &format!("signed up to line {operations} for \"default:default\""),
+    );
+}
+
+#[test]
+fn every_kind_of_tampering_fails_verification() {
+    let mut dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    let forgery = r#"x"},"chain":"a","seq":1,"hash":"00"}"#.to_owned() + "\n{\"time\":\"";
+    for _ in 0..5 {
+        dev.post("/keys/orders/generate-data-key", json!({"context": {"hash": forgery, "chain": "b"}})).ok();
+    }
+    // A root rotation brings a new signing key, and both must be trusted.
+    dev.apply(&(granted_key("orders", "") + &manifest("RootRotation", "first", "")));
+    dev.await_log("OldRootUnused");
+    dev.stop();
+    let keys = dev.keyfold(&["audit", "keys", "--data", "data"], b"").text();
+    assert_eq!(keys.lines().count(), 2);
+    fs::write(dev.path("keys"), &keys).unwrap();
+    let text = fs::read_to_string(dev.path("audit")).unwrap();
+    let (agent, operator): (Vec<String>, Vec<String>) =
+        text.lines().map(str::to_owned).partition(|line| line.contains(r#""component":"agent""#));
+    assert_eq!((agent.len(), &dev.audit()[1]["context"]["hash"]), (6, &json!(forgery)));
+
+    let as_kubectl_prints = |line: &String| {
+        format!("[pod/app/app] {{\"time\":\"noon\"}}\n[pod/app/keyfold-agent] 2027-01-01T00:00:00Z {line}\r")
+    };
+    let mixed: Vec<String> = agent.iter().map(as_kubectl_prints).collect();
+    assert_contains(
+        &verify(&dev, &mixed, &operator, &["--keys", "keys"]).text(),
+        "of the agent: lines 1 to 6; signed up to line 5",
+    );
+    assert_contains(&verify(&dev, &agent[..4], &[], &[]).text(), "no checkpoint covers them");
+    verify(&dev, &agent[2..], &operator, &["--allow-missing-start"]).text();
+
+    let changed = |change: &dyn Fn(&mut Vec<String>)| {
+        let mut lines = agent.clone();
+        change(&mut lines);
+        lines
+    };
+    let rehashed = changed(&|lines| {
+        let (mut head, mut output) =
+            (Head { seq: 0, hash: [0; 32], ..serde_json::from_str(&lines[0]).unwrap() }, Vec::new());
+        (0..5).for_each(|_| head.append(&Forged { time: "2027-01-01T00:00:00Z", component: "agent" }, &mut output));
+        *lines = String::from_utf8(output).unwrap().lines().map(str::to_owned).collect();
+    });
+    for (lines, cause) in [
+        (changed(&|lines| lines[2] = lines[2].replace("orders", "others")), "pod.log:3: line 3 of chain"),
+        (changed(&|lines| lines[2] = lines[2].replace("\"}", "\",\"result\":\"no\"}")), "is damaged"),
+        (changed(&|lines| _ = lines.remove(0)), "were removed"),
+        (changed(&|lines| _ = lines.remove(3)), "were removed"),
+        (changed(&|lines| lines.swap(1, 2)), "reordered"),
+        (changed(&|lines| lines.truncate(4)), "was cut: it ends at line 4"),
+        (rehashed, "was rewritten"),
+    ] {
+        let ran = verify(&dev, &lines, &operator, &["--keys", "keys"]);
+        assert_eq!(ran.code, Some(4), "{cause}");
+        assert_contains(&String::from_utf8(ran.stdout).unwrap(), cause);
+    }
+    let signature =
+        serde_json::from_str::<Value>(&agent[5]).unwrap()["checkpoint"]["signature"].as_str().unwrap().to_owned();
+    let unsigned = changed(&|lines| lines[5] = lines[5].replace(&signature, &"1".repeat(128)));
+    assert_contains(&verify(&dev, &unsigned, &[], &[]).result().unwrap_err(), "signature is wrong");
+    fs::write(dev.path("keys"), keys.lines().next().unwrap()).unwrap();
+    assert_contains(&verify(&dev, &agent, &operator, &["--keys", "keys"]).result().unwrap_err(), "not trusted");
+    assert_contains(&verify(&dev, &[], &[], &[]).failure(), "no audit lines");
+}
+
+#[derive(serde::Serialize)]
+struct Forged {
+    time: &'static str,
+    component: &'static str,
+}
+
+#[test]
+fn a_blocked_sink_hangs_nothing() {
+    for (when_full, expected) in [("refuse", "ThrottlingException"), ("drop", "ok")] {
+        let mut dev = Dev::new(KEYFOLD);
+        run(Command::new("mkfifo").arg(dev.path("audit")), b"").text();
+        let _never_read = fs::File::options().read(true).write(true).open(dev.path("audit")).unwrap();
+        fs::write(dev.path("config.yaml"), format!("auditWhenFull: {when_full}")).unwrap();
+        dev.apply(&granted_key("orders", ""));
+        dev.start(&["--config", "config.yaml"]);
+        let mut socket = Connection::open(&dev.socket());
+        let codes = (0..700)
+            .map(|_| socket.post("/keys/orders/generate-data-key", json!({"context": {"a": "x".repeat(8000)}})).code());
+        assert_eq!(codes.collect::<Vec<_>>()[600..], [expected; 100]);
+        assert!(dev.metric("keyfold_audit_dropped_total") >= 100.0);
+        dev.stop();
+    }
+}

@@ -1,0 +1,92 @@
+# For `promtool test rules`. Each alert is checked at a time when it is silent, then at one when it fires.
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'kms_api_errors_total{namespace="shop",key_alias="shop:orders",error_code="AccessDeniedException"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: KeyfoldAccessDenied, eval_time: 30m}
+      - alertname: KeyfoldAccessDenied
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "shop", key_alias: "shop:orders"}
+            exp_annotations:
+              summary: A pod in shop was denied key shop:orders. Its audit lines say what it tried.
+  - interval: 1m
+    input_series:
+      - {series: 'keyfold_root_uses_total', values: 0+2x60 200+100x10}
+    alert_rule_test:
+      - {alertname: KeyfoldRootUseSpike, eval_time: 50m}
+      - alertname: KeyfoldRootUseSpike
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Root keys are used far more than in the last day. A restart or a RootRotation explains that.
+  - interval: 1m
+    input_series:
+      - {series: 'kms_key_rotation_last_timestamp{key_alias="shop:orders"}', values: 0x120}
+      - {series: 'keyfold_key_rotation_period_seconds{key_alias="shop:orders"}', values: 3600x120}
+    alert_rule_test:
+      - {alertname: KeyfoldRotationOverdue, eval_time: 90m}
+      - alertname: KeyfoldRotationOverdue
+        eval_time: 97m
+        exp_alerts:
+          - exp_labels: {severity: warning, key_alias: "shop:orders"}
+            exp_annotations:
+              summary: Key shop:orders is half a period late to rotate. Its Ready condition says why.
+  - interval: 1m
+    input_series:
+      - {series: 'keyfold_root_created_timestamp_seconds{environment="prod",partition="main"}', values: -31535400x20}
+    alert_rule_test:
+      - {alertname: KeyfoldRootOlderThanAYear, eval_time: 9m}
+      - alertname: KeyfoldRootOlderThanAYear
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: info, environment: "prod", partition: "main"}
+            exp_annotations:
+              summary: The root of prod in partition main is due for a RootRotation.
+  - interval: 1m
+    input_series:
+      - {series: 'keyfold_root_rewrap_remaining_records{environment="prod"}', values: 900-10x40 500x40}
+    alert_rule_test:
+      - {alertname: KeyfoldRootRewrapStalled, eval_time: 45m}
+      - alertname: KeyfoldRootRewrapStalled
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {severity: warning, environment: "prod"}
+            exp_annotations:
+              summary: Records of prod are not moving to the new root. The RootRotation says why.
+  - interval: 1m
+    input_series:
+      - {series: 'dek_rotation_progress_pct{service="billing",old_key_alias="a",new_key_alias="b"}', values: 0+1x40 40x40}
+    alert_rule_test:
+      - {alertname: KeyfoldDataKeyRewrapStalled, eval_time: 45m}
+      - alertname: KeyfoldDataKeyRewrapStalled
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {severity: warning, service: "billing", old_key_alias: "a", new_key_alias: "b"}
+            exp_annotations:
+              summary: The re-wrap of billing to b is making no progress.
+  - interval: 1m
+    input_series:
+      - {series: 'keyfold_pending_deletion_use_timestamp_seconds{key_alias="shop:orders"}', values: 0x70}
+    alert_rule_test:
+      - {alertname: KeyfoldKeyPendingDeletionUsed, eval_time: 61m}
+      - alertname: KeyfoldKeyPendingDeletionUsed
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, key_alias: "shop:orders"}
+            exp_annotations:
+              summary: Key shop:orders is pending deletion and something still needs it.
+  - interval: 1m
+    input_series:
+      - {series: 'keyfold_hsm_up{partition="main",module="1"}', values: 1x10 0x10}
+    alert_rule_test:
+      - {alertname: KeyfoldHsmDown, eval_time: 12m}
+      - alertname: KeyfoldHsmDown
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, partition: "main", module: "1"}
+            exp_annotations:
+              summary: Module 1 of HSM partition main fails its check.

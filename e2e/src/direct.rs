@@ -1,0 +1,74 @@
+//! A client that speaks the operator's protocol itself, as a sidecar that cannot be trusted would.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use keyfold_core::KmsError;
+use keyfold_core::handover::Party;
+use keyfold_core::lease::Lease;
+use keyfold_proto::v1::key_service_client::KeyServiceClient;
+use keyfold_proto::{from_status, v1};
+use keyfold_testkit::from_base64;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
+
+use crate::{RELEASE_NAMESPACE, get};
+
+pub struct DirectClient {
+    forwarder: Child,
+    /// kubectl ends when nobody can read what it prints.
+    _output: BufReader<ChildStdout>,
+    endpoint: Endpoint,
+}
+
+impl DirectClient {
+    pub fn through_port_forward() -> Self {
+        let arguments = ["port-forward", "-n", RELEASE_NAMESPACE, "--address", "127.0.0.1", "service/keyfold", ":8443"];
+        let mut forwarder =
+            Command::new("kubectl").args(arguments).stdout(Stdio::piped()).spawn().expect("kubectl runs");
+        let (mut output, mut first_line) =
+            (BufReader::new(forwarder.stdout.take().expect("it was piped")), String::new());
+        output.read_line(&mut first_line).expect("kubectl names its port");
+        let address = first_line.split(' ').nth(2).expect("Forwarding from ADDRESS");
+        let authority =
+            from_base64(&get("mutatingwebhookconfiguration keyfold")["webhooks"][0]["clientConfig"]["caBundle"]);
+        let tls = ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(authority))
+            .domain_name(format!("keyfold.{RELEASE_NAMESPACE}.svc"));
+        let endpoint =
+            Endpoint::from_shared(format!("https://{address}")).and_then(|endpoint| endpoint.tls_config(tls));
+        Self { forwarder, _output: output, endpoint: endpoint.expect("a valid endpoint") }
+    }
+
+    pub fn lease(&self, token: Option<&str>, key: &str) -> Result<Lease, KmsError> {
+        let party = Party::random();
+        let request = v1::LeaseRequest { key: key.to_owned(), public_key: party.public_key.clone() };
+        self.call(token, request, async |mut client, request| client.lease(request).await)?.unwrap_as(party)
+    }
+
+    pub fn execute(&self, token: &str, request: &keyfold_core::Request) -> Result<keyfold_core::Outcome, KmsError> {
+        self.call(Some(token), request.into(), async |mut client, request| client.execute(request).await)?.try_into()
+    }
+
+    #[tokio::main(flavor = "current_thread")]
+    async fn call<M, T>(
+        &self,
+        token: Option<&str>,
+        message: M,
+        send: impl AsyncFnOnce(KeyServiceClient<Channel>, tonic::Request<M>) -> Result<tonic::Response<T>, tonic::Status>,
+    ) -> Result<T, KmsError> {
+        let mut request = tonic::Request::new(message);
+        if let Some(token) = token {
+            request
+                .metadata_mut()
+                .insert("authorization", format!("Bearer {}", token.trim()).parse().expect("a token is ASCII"));
+        }
+        let answer = send(KeyServiceClient::new(self.endpoint.connect_lazy()), request).await;
+        answer.map(tonic::Response::into_inner).map_err(|status| from_status(&status, "the operator"))
+    }
+}
+
+impl Drop for DirectClient {
+    fn drop(&mut self) {
+        let _ = self.forwarder.kill().and_then(|()| self.forwarder.wait());
+    }
+}

@@ -1,0 +1,86 @@
+//! Signs the heads of audit chains with a key in the HSM, and logs each in the operator's own chain.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use keyfold_core::audit::{AuditKey, Checkpoint, Head};
+use keyfold_core::record::Content;
+use keyfold_core::{ErrorCode, KmsError};
+use keyfold_hsm::WrappedVersion;
+use keyfold_runtime::audit::{AuditLog, CHECKPOINT_INTERVAL};
+
+use super::CATCH_UP_TIME;
+use crate::catalog::{Catalog, Record};
+use crate::controllers::Trouble;
+use crate::records::{AUDIT_KEY_RECORD, StoredRecord};
+use crate::store::{Store, StoreError};
+use crate::vault::{HsmVault, Vault};
+
+/// The `caller` of the operator's checkpoints of its own chain. A service account's name has a colon.
+const OWN_NAME: &str = "operator";
+
+pub struct Notary {
+    pub catalog: Arc<Catalog>,
+    pub store: Arc<dyn Store>,
+    pub vault: Arc<HsmVault>,
+    pub audit: AuditLog,
+}
+
+impl Notary {
+    /// The key is made first, so that it can be pinned before there is anything to verify.
+    pub async fn start(self) -> Arc<Self> {
+        if let Err(error) = self.key_record().await {
+            tracing::warn!(%error, "audit logs are not being checkpointed yet");
+        }
+        let notary = Arc::new(self);
+        let own = notary.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(CHECKPOINT_INTERVAL).await;
+                own.sign_own_head().await;
+            }
+        });
+        notary
+    }
+
+    pub async fn sign_own_head(&self) {
+        if let Some(head) = self.audit.uncovered_head()
+            && let Err(error) = self.sign(head, OWN_NAME).await
+        {
+            tracing::warn!(%error, "cannot checkpoint the audit log");
+        }
+    }
+
+    pub async fn sign(&self, head: Head, caller: &str) -> Result<Checkpoint, KmsError> {
+        let (record, key) = self.key_record().await?;
+        let domain = record.header.as_ref().ok_or_else(no_key)?.domain.clone();
+        let wrapped = self.vault.open(&record.stored.sealed).await.map_err(Trouble::from)?.expose().to_vec();
+        let mut checkpoint =
+            Checkpoint { head, caller: caller.to_owned(), signed_at: Timestamp::now(), key, signature: Vec::new() };
+        checkpoint.signature =
+            self.vault.sign(&WrappedVersion { domain, wrapped }, &checkpoint.digest()).await.map_err(Trouble::from)?;
+        self.audit.record_checkpoint(&checkpoint)?;
+        Ok(checkpoint)
+    }
+
+    async fn key_record(&self) -> Result<(Arc<Record>, AuditKey), KmsError> {
+        if self.catalog.view().records.get(AUDIT_KEY_RECORD).is_none() {
+            let sealed = self.vault.new_audit_key(Vec::new()).await.map_err(Trouble::from)?;
+            match self.store.create_record(&StoredRecord::new(AUDIT_KEY_RECORD.to_owned(), sealed)).await {
+                Ok(()) | Err(StoreError::Conflict) => {}
+                Err(error) => return Err(error.into()),
+            }
+            self.catalog
+                .wait_at_most(CATCH_UP_TIME, |view| view.records.has_checked(&[AUDIT_KEY_RECORD.to_owned()]))
+                .await;
+        }
+        let record = self.catalog.view().records.get(AUDIT_KEY_RECORD).cloned().ok_or_else(no_key)?;
+        let Some(Content::AuditKey { keys }) = record.verified() else { return Err(no_key()) };
+        let key = keys.last().cloned().ok_or_else(no_key)?;
+        Ok((record, key))
+    }
+}
+
+fn no_key() -> KmsError {
+    ErrorCode::KeyUnavailable.because(format!("Secret {AUDIT_KEY_RECORD} does not open"))
+}
