@@ -70,6 +70,6 @@ pub async fn restore(options: RestoreOptions) -> anyhow::Result<()> {
     let backup = options.file.as_deref().map(Backup::read).transpose()?.unwrap_or_default();
     let cluster = ClusterKeys::connect(&options.cluster.key_namespace).await?;
     let failures = cluster.restore(backup, options.rebuild_keys, |line| println!("{line}")).await?;
-    ensure!(failures == 0, "{failures} resources were not restored; mend the cause and run this again");
+    ensure!(failures == 0, "{failures} objects were not restored; mend the cause and run this again");
     Ok(())
 }

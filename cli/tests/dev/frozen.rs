@@ -37,3 +37,12 @@ fn a_backup_with_imported_and_hsm_keys_under_a_rotated_root_opens() {
     }
     assert_eq!(dev.records().len(), 3);
 }
+
+#[test]
+fn an_audit_log_of_format_1_verifies() {
+    let mut verify = Command::new(KEYFOLD);
+    verify
+        .args(["audit", "verify", "--keys", "audit.keys", "audit.log"])
+        .current_dir(project_file("cli/tests/frozen/audit-1"));
+    keyfold_testkit::assert_contains(&run(&mut verify, b"").text(), "of the agent: lines 1 to 3; signed up to line 2");
+}

@@ -37,7 +37,8 @@ fn promtool_fires_each_alert() {
 fn every_metric_of_an_alert_or_panel_is_in_a_real_scrape() {
     let manifests =
         granted_key("orders", "") + &granted_key("old", "") + &manifest("RotationPolicy", "all", "selector: {}");
-    let dev = Dev::with(KEYFOLD, &(manifests + &manifest("RootRotation", "first", "")));
+    let dev = Dev::with(KEYFOLD, &manifests);
+    dev.apply(&(manifests + &manifest("RootRotation", "first", "")));
     dev.await_log("OldRootUnused");
     dev.decrypt(&dev.encrypt("orders", "x").ok()).ok();
     dev.post("/keys/old/schedule-deletion", json!({})).ok();

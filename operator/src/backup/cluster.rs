@@ -80,19 +80,23 @@ impl ClusterKeys {
         self.ensure_namespace(&self.key_namespace, None).await?;
         let present = self.records().await?;
         let merge = merge(backup.records(), &present);
+        let mut failed = 0;
         for record in &merge.additions {
             let renamed = StoredRecord { name: free_name(record), ..record.clone() };
             let stored = create(&self.secrets, &record.to_secret()).await?
                 || create(&self.secrets, &renamed.to_secret()).await?;
-            anyhow::ensure!(stored, "Secrets {} and {} are in the way", record.name, renamed.name);
+            if !stored {
+                failed += 1;
+                report(format!("cannot restore {0}: Secrets {0} and {1} are in the way", record.name, renamed.name));
+            }
         }
-        report(format!("records: {} restored, {} already there", merge.additions.len(), merge.already_there));
+        report(format!("records: {} restored, {} already there", merge.additions.len() - failed, merge.already_there));
         merge.notes.into_iter().for_each(&mut report);
 
         if rebuild_keys {
             backup.rebuild_keys(&[present, merge.additions].concat());
         }
-        let (mut made, mut kept, mut failed) = (0, 0, 0);
+        let (mut made, mut kept) = (0, 0);
         let mut namespaces = BTreeMap::new();
         for (name, object) in backup.resources() {
             if !namespaces.contains_key(&name.namespace) {

@@ -89,6 +89,12 @@ impl Reconciler {
         status.old_roots = old_roots.chain(status.old_roots.clone()).collect::<BTreeSet<_>>().into_iter().collect();
         status.current_roots = current.iter().map(RootName::to_string).collect();
         status.remaining_records = Some(remaining.len() as i64);
+        if status.old_roots.is_empty() {
+            return Ok(Some(Health::ready(
+                "OldRootUnused",
+                "the environment had no records, so its first root is its new one",
+            )));
+        }
         if remaining.is_empty() {
             let message = format!(
                 "no record needs {} any more. Earlier backups still do: keep it until they have expired",
