@@ -39,15 +39,19 @@ impl OperatorLink {
     /// Trusts the one CA alone.
     pub fn over_tls(url: &str, ca_pem: &str, token_file: PathBuf) -> anyhow::Result<Self> {
         anyhow::ensure!(url.starts_with("https://"), "the operator's URL must start with https://");
-        let channel = Endpoint::from_shared(url.to_owned())?
-            .tls_config(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca_pem)).timeout(PING_TIMEOUT))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .keep_alive_while_idle(true)
-            .connect_lazy();
+        let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca_pem)).timeout(PING_TIMEOUT);
+        let channel = with_deadlines(Endpoint::from_shared(url.to_owned())?).tls_config(tls)?.connect_lazy();
         Ok(Self { channel, token_file: Some(token_file) })
     }
+}
+
+/// Without pings, a connection that has gone silent would look like one with nothing to push.
+fn with_deadlines(endpoint: Endpoint) -> Endpoint {
+    endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_TIMEOUT)
+        .keep_alive_while_idle(true)
 }
 
 pub struct Operator {
@@ -148,5 +152,49 @@ impl LeaseSource for Operator {
         let party = Party::random();
         let request = || v1::LeaseRequest { key: key.to_string(), public_key: party.public_key.clone() };
         self.call("Lease", id, request, send).await?.unwrap_as(party)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+
+    use http_body_util::StreamBody;
+    use hyper_util::rt::TokioIo;
+    use keyfold_runtime::drain::Drain;
+    use tokio::io::{copy_bidirectional, duplex};
+    use tokio::time::{Instant, timeout};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_quiet_connection_is_kept_and_a_silent_one_is_noticed() {
+        const WORKS_FOR: Duration = Duration::from_secs(101);
+        let connector = tower::service_fn(async |_| {
+            let ((near, mut from_agent), (mut to_operator, far)) = (duplex(4096), duplex(4096));
+            Drain::default().serve(far, async |_| {
+                let nothing_to_push =
+                    futures::stream::pending::<Result<hyper::body::Frame<bytes::Bytes>, Infallible>>();
+                http::Response::builder()
+                    .header("content-type", "application/grpc")
+                    .body(StreamBody::new(nothing_to_push))
+                    .unwrap()
+            });
+            tokio::spawn(async move {
+                let _ = timeout(WORKS_FOR, copy_bidirectional(&mut from_agent, &mut to_operator)).await;
+                std::future::pending::<()>().await;
+            });
+            Ok::<_, Infallible>(TokioIo::new(near))
+        });
+        let channel = with_deadlines(Endpoint::from_static("http://operator")).connect_with_connector_lazy(connector);
+        let calls = IntCounterVec::new(prometheus::Opts::new("calls", "calls"), &["call", "result"]).unwrap();
+        let (operator, started) = (Operator::new(OperatorLink { channel, token_file: None }, calls), Instant::now());
+        let mut pushes = operator.watch().await.unwrap();
+        timeout(2 * WORKS_FOR, pushes.message()).await.unwrap().unwrap_err();
+        assert!(
+            (WORKS_FOR..=WORKS_FOR + PING_INTERVAL + PING_TIMEOUT).contains(&started.elapsed()),
+            "{:?}",
+            started.elapsed()
+        );
     }
 }
