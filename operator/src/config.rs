@@ -160,7 +160,8 @@ impl Config {
 
     pub fn parse(bytes: &[u8]) -> anyhow::Result<Self> {
         let config: Self = match &yaml::documents(bytes).map_err(anyhow::Error::msg)?[..] {
-            [] => Self::default(),
+            // The defaults would put the root in SoftHSM2, where whoever named a config hardly wants it.
+            [] => bail!("it is empty"),
             [document] => yaml::typed(document, "config").map_err(anyhow::Error::msg)?,
             _ => bail!("it has more than one YAML document"),
         };

@@ -41,6 +41,7 @@ fn the_sample_config_loads_and_a_mistake_in_it_is_named() {
     let sample = String::from_utf8(project_file("config/operator.yaml")).unwrap();
     assert_eq!(Config::parse(sample.as_bytes()).unwrap().key_namespace, Config::default().key_namespace);
     for (right, wrong, cause) in [
+        (sample.as_str(), "", "it is empty"),
         ("pinFile", "pinfile", "unknown field `pinfile`"),
         ("leaseTime: 10m", "leaseTime: 11m", "leaseTime must be from 30s to 10m"),
         ("tokenLabel: keyfold", "", "either tokenLabel or tokenSerial"),
