@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use clap::Subcommand;
 use keyfold_core::audit::{AuditKey, Report, Verifier};
-use keyfold_core::record::{Content, Header};
+use keyfold_core::record::Content;
 
 use crate::backup::Source;
 
@@ -50,8 +50,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
 }
 
 async fn print_keys(source: Source) -> anyhow::Result<()> {
-    let headers =
-        source.read().await?.records().into_iter().filter_map(|record| Header::parse(&record.sealed.header).ok());
+    let headers = source.read().await?.records().into_iter().filter_map(|record| record.claimed_header());
     let keys =
         headers.filter_map(|header| if let Content::AuditKey { keys } = header.content { Some(keys) } else { None });
     let keys: Vec<AuditKey> = keys.flatten().collect();

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use clap::Args;
-use keyfold_core::record::Header;
 use keyfold_core::roots::RootName;
 use keyfold_hsm::softhsm::{SoftHsm, TOKEN_LABEL};
 use keyfold_hsm::{Hsm, HsmError, PinSource};
@@ -88,7 +87,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 
 async fn examine(vault: &HsmVault, records: &[StoredRecord]) -> anyhow::Result<()> {
     let mut findings = Findings::default();
-    let headers = records.iter().filter_map(|record| Header::parse(&record.sealed.header).ok());
+    let headers = records.iter().filter_map(|record| record.claimed_header());
     let needed: BTreeSet<RootName> = headers.filter_map(|header| RootName::parse(&header.domain.root.label)).collect();
     for partition in vault.all_partitions() {
         for (index, module) in partition.modules.iter().enumerate() {

@@ -69,7 +69,7 @@ impl Engine {
         audit: AuditLog,
         drain: Drain,
     ) -> Arc<GrpcService> {
-        self.catalog.wait_until(|view| view.records.unchecked().next().is_none()).await;
+        self.catalog.wait_until(|view| view.records.has_checked_all()).await;
         let vault = self.vault.clone();
         // The check also keeps an idle connection alive, and destroys the handles that are past their time.
         tokio::spawn(async move {

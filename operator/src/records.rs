@@ -7,7 +7,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use keyfold_core::KeyName;
-use keyfold_core::record::{KeyVersion, SealedRecord};
+use keyfold_core::record::{Header, KeyVersion, SealedRecord};
 use kube::api::ObjectMeta;
 
 pub const SECRET_TYPE: &str = "keyfold.dev/record";
@@ -51,6 +51,11 @@ impl StoredRecord {
             filed_version: Some(version.version),
             ..Self::new(format!("key-{uid}{adopted}-v{}", version.version), sealed)
         }
+    }
+
+    /// True only once the HSM has opened the seal. `None` if it is unreadable.
+    pub fn claimed_header(&self) -> Option<Header> {
+        Header::parse(&self.sealed.header).ok()
     }
 
     pub fn from_secret(secret: Secret) -> Self {

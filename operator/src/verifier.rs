@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use keyfold_hsm::HsmError;
 use tokio::time::{Instant, timeout_at};
 
-use crate::catalog::{Catalog, Record, Verdict};
+use crate::catalog::{Catalog, Record};
 use crate::vault::Vault;
 
 const PARALLEL_CHECKS: usize = 4;
@@ -16,21 +15,17 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 pub async fn run(catalog: Arc<Catalog>, vault: Arc<dyn Vault>) {
     let mut next_retry = Instant::now() + RETRY_INTERVAL;
     loop {
-        let _ = timeout_at(next_retry, catalog.wait_until(|view| view.records.unchecked().next().is_some())).await;
+        let _ = timeout_at(next_retry, catalog.wait_until(|view| !view.records.has_checked_all())).await;
         let mut records: Vec<Arc<Record>> = catalog.view().records.unchecked().cloned().collect();
         let retrying = Instant::now() >= next_retry;
         if retrying {
-            records.extend(catalog.view().records.all().filter(|record| may_open_later(record)).cloned());
+            records.extend(catalog.view().records.all().filter(|record| record.verdict.hsm_fault().is_some()).cloned());
         }
         check(&catalog, vault.as_ref(), records).await;
         if retrying {
             next_retry = Instant::now() + RETRY_INTERVAL;
         }
     }
-}
-
-fn may_open_later(record: &Record) -> bool {
-    matches!(&record.verdict, Verdict::Unopened(error) if *error != HsmError::NotAuthentic)
 }
 
 async fn check(catalog: &Catalog, vault: &dyn Vault, records: Vec<Arc<Record>>) {

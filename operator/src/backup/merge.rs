@@ -19,15 +19,13 @@ pub struct Merge {
 pub fn merge(restored: Vec<StoredRecord>, present: &[StoredRecord]) -> Merge {
     let by_name: HashMap<&str, &StoredRecord> = present.iter().map(|record| (record.name.as_str(), record)).collect();
     let mut by_key: HashMap<Option<KeyName>, Vec<(&StoredRecord, Header)>> = HashMap::new();
-    for (record, header) in
-        present.iter().filter_map(|record| Some((record, Header::parse(&record.sealed.header).ok()?)))
-    {
+    for (record, header) in present.iter().filter_map(|record| Some((record, record.claimed_header()?))) {
         by_key.entry(header.content.key()).or_default().push((record, header));
     }
 
     let mut merge = Merge::default();
     for mut record in restored {
-        let Ok(header) = Header::parse(&record.sealed.header) else {
+        let Some(header) = record.claimed_header() else {
             merge.notes.push(format!("{} is unreadable in the backup", record.name));
             continue;
         };

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use keyfold_core::KeyName;
 use keyfold_core::metadata::KeyShape;
-use keyfold_core::record::{Content, Header};
+use keyfold_core::record::Content;
 use kube::api::{DynamicObject, ObjectMeta};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -77,17 +77,14 @@ impl Backup {
     }
 
     pub fn root_labels(&self) -> BTreeSet<String> {
-        self.records()
-            .iter()
-            .filter_map(|record| Some(Header::parse(&record.sealed.header).ok()?.domain.root.label))
-            .collect()
+        self.records().iter().filter_map(|record| Some(record.claimed_header()?.domain.root.label)).collect()
     }
 
     /// Adds a `KmsKey` for each key that has versions among `records` and no resource. It has no policy or grants.
     pub fn rebuild_keys(&mut self, records: &[StoredRecord]) {
         let present: BTreeSet<ObjectName> = self.resources().map(|(name, _)| name).collect();
         let mut shapes: BTreeMap<KeyName, (Timestamp, KeyShape, String)> = BTreeMap::new();
-        for header in records.iter().filter_map(|record| Header::parse(&record.sealed.header).ok()) {
+        for header in records.iter().filter_map(|record| record.claimed_header()) {
             let Content::KeyVersion(version) = header.content else { continue };
             if shapes.get(&version.key()).is_none_or(|(oldest, ..)| version.key_created_at < *oldest) {
                 shapes.insert(version.key(), (version.key_created_at, version.shape, header.domain.environment));
@@ -105,7 +102,7 @@ impl Backup {
 
 /// What the header claims. A backup is handled without the HSM, and the operator verifies what is restored.
 fn content(record: &StoredRecord) -> Option<Content> {
-    Header::parse(&record.sealed.header).ok().map(|header| header.content)
+    record.claimed_header().map(|header| header.content)
 }
 
 /// Without what ties an object to one cluster. An owner reference would have it collected right after the restore.

@@ -22,6 +22,16 @@ pub enum Verdict {
     Unopened(HsmError),
 }
 
+impl Verdict {
+    /// Why the record did not open, if that is the HSM's doing and not its own.
+    pub fn hsm_fault(&self) -> Option<&HsmError> {
+        match self {
+            Self::Unopened(error) if *error != HsmError::NotAuthentic => Some(error),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Record {
     pub stored: StoredRecord,

@@ -42,6 +42,10 @@ impl RecordIndex {
         self.unchecked.values()
     }
 
+    pub fn has_checked_all(&self) -> bool {
+        self.unchecked.is_empty()
+    }
+
     /// Whether every one of these has arrived and been before the HSM.
     pub fn has_checked(&self, names: &[String]) -> bool {
         names.iter().all(|name| self.by_name.contains_key(name) && !self.unchecked.contains_key(name))

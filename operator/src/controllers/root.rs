@@ -61,7 +61,7 @@ impl Reconciler {
             Ok(spec) => spec.environment(),
             Err(problem) => return Ok(Some(Health::not_ready("InvalidSpec", problem))),
         };
-        if self.catalog.view().records.unchecked().next().is_some() {
+        if !self.catalog.view().records.has_checked_all() {
             return Ok(None);
         }
         let mut current = Vec::new();

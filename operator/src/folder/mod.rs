@@ -141,15 +141,13 @@ impl DataFolder {
 /// Fails if the HSM opens none of the records, or if there are none and it cannot seal one. A mistake that broad is
 /// better told by an exit than by a condition on every key.
 async fn reach_a_root(engine: &Engine) -> Result<(), HsmError> {
-    engine.catalog.wait_until(|view| view.records.unchecked().next().is_none()).await;
+    engine.catalog.wait_until(|view| view.records.has_checked_all()).await;
     let verdicts: Vec<Verdict> = engine.catalog.view().records.all().map(|record| record.verdict.clone()).collect();
     if verdicts.contains(&Verdict::Verified) {
         return Ok(());
     }
-    let is_hsms_fault =
-        |verdict: &&Verdict| matches!(verdict, Verdict::Unopened(error) if *error != HsmError::NotAuthentic);
-    match verdicts.iter().find(is_hsms_fault) {
-        Some(Verdict::Unopened(error)) => Err(error.clone()),
-        _ => engine.vault.root_for(DEFAULT_ENVIRONMENT, OPERATOR_DOMAIN).await.map(drop),
+    match verdicts.iter().find_map(Verdict::hsm_fault) {
+        Some(error) => Err(error.clone()),
+        None => engine.vault.root_for(DEFAULT_ENVIRONMENT, OPERATOR_DOMAIN).await.map(drop),
     }
 }

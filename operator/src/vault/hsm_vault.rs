@@ -15,7 +15,7 @@ use tokio::sync::watch;
 
 use super::partition::{Partition, more_telling};
 use super::{Material, OPERATOR_DOMAIN, Vault};
-use crate::catalog::{Catalog, Verdict};
+use crate::catalog::Catalog;
 use crate::metrics::Metrics;
 
 const DOMAIN_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
@@ -181,11 +181,8 @@ impl Vault for HsmVault {
             return Ok(root);
         }
         // Records without their root mean the wrong token, or an empty one. A new root would hide that.
-        self.catalog.wait_until(|view| view.records.unchecked().next().is_none()).await;
-        let lost_root = self.catalog.view().records.all().find_map(|record| match &record.verdict {
-            Verdict::Unopened(error) if *error != HsmError::NotAuthentic => Some(error.clone()),
-            _ => None,
-        });
+        self.catalog.wait_until(|view| view.records.has_checked_all()).await;
+        let lost_root = self.catalog.view().records.all().find_map(|record| record.verdict.hsm_fault().cloned());
         lost_root.map_or(Ok(()), Err)?;
         let first = RootName::new(environment, partition, 1);
         self.create_root(&first).await?;
