@@ -1,9 +1,9 @@
 # The images are $(IMAGE_PREFIX)/keyfold-operator:$(IMAGE_TAG) and $(IMAGE_PREFIX)/keyfold-agent:$(IMAGE_TAG).
 IMAGE_PREFIX ?= localhost
 IMAGE_TAG ?= $(shell sed -n 's/^appVersion: //p' charts/keyfold/Chart.yaml)
-SHELL_SCRIPTS = $(shell grep -rlE '^.!/usr/bin/env bash' .ci scripts e2e)
+SHELL_SCRIPTS = $(shell grep -rlE '^.!/usr/bin/env bash' .ci scripts e2e examples)
 
-.PHONY: demo test vectors lint e2e bench dist images generate
+.PHONY: demo test vectors lint e2e bench fuzz dist images generate
 
 demo:
 	@scripts/need rust softhsm curl
@@ -24,15 +24,17 @@ vectors:
 		cargo test --locked --workspace --test vectors
 
 lint:
-	@scripts/need rust lint python shellcheck go
+	@scripts/need rust g++ lint python shellcheck go
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test vectors --test cluster --test revocation -- -D warnings
+	cargo clippy --locked --workspace --features keyfold-fuzz/fuzzer --all-targets --test vectors --test cluster --test revocation -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 	target/venv/bin/ruff check --quiet
 	target/venv/bin/ruff format --quiet --check
+	target/venv/bin/mypy --strict --cache-dir target/mypy examples
+	go vet examples/envelope.go
 	"$$(e2e/cluster/build helm)/helm" lint --strict --kube-version 1.30.0 charts/keyfold \
 		--set monitoring.podMonitors=true,monitoring.rules=true,monitoring.dashboard=true,networkPolicy.enabled=true
-	test -z "$$(gofmt -l e2e)"
+	test -z "$$(gofmt -l e2e examples)"
 	cd e2e/go && go vet ./... && go run ./kindconfig ../../kind-config.yaml
 
 e2e:
@@ -43,6 +45,10 @@ bench:
 	cargo build --locked --release --workspace --bins
 	target/release/keyfold-bench target/release/keyfold
 	SUITE=revocation e2e/run --nocapture
+
+fuzz:
+	@scripts/need rust g++
+	scripts/fuzz
 
 dist:
 	@scripts/need rust
@@ -55,5 +61,6 @@ images:
 generate:
 	cargo build --locked --workspace --bins
 	target/debug/keyfold-operator crds crds
+	KEYFOLD_GENERATE=1 cargo test --locked --workspace --test openapi
 	cp crds/*.yaml charts/keyfold/definitions/
 	cp config/alerts.yaml config/dashboard.json charts/keyfold/monitoring/

@@ -70,6 +70,24 @@ spec:
                 description: The kind of key material. The default is AES_256. Immutable.
                 enum:
                 - AES_256
+                - HMAC_224
+                - HMAC_256
+                - HMAC_384
+                - HMAC_512
+                - RSA_2048
+                - RSA_3072
+                - RSA_4096
+                - ECC_P256
+                - ECC_P384
+                - ECC_P521
+                - ECC_SECG_P256K1
+                - ED25519
+                - ML_DSA_44
+                - ML_DSA_65
+                - ML_DSA_87
+                - ML_KEM_512
+                - ML_KEM_768
+                - ML_KEM_1024
                 - null
                 nullable: true
                 type: string
@@ -111,6 +129,10 @@ spec:
                           maxProperties: 64
                           nullable: true
                           type: object
+                        ignoreNameCase:
+                          description: True compares the names without regard to case, as AWS KMS does. Such a limit is never leased.
+                          nullable: true
+                          type: boolean
                         subset:
                           additionalProperties:
                             type: string
@@ -135,9 +157,29 @@ spec:
                         - Encrypt
                         - Decrypt
                         - GenerateDataKey
+                        - GenerateDataKeyWithoutPlaintext
+                        - GenerateDataKeyPair
+                        - GenerateDataKeyPairWithoutPlaintext
                         - ReEncryptFrom
                         - ReEncryptTo
+                        - DeriveKey
+                        - Sign
+                        - Verify
+                        - GenerateMac
+                        - VerifyMac
+                        - DeriveSharedSecret
+                        - Encapsulate
+                        - Decapsulate
+                        - GetPublicKey
                         - DescribeKey
+                        - GetKeyPolicy
+                        - ListKeyPolicies
+                        - ListGrants
+                        - ListResourceTags
+                        - GetKeyRotationStatus
+                        - ListKeyRotations
+                        - GetKeyLastUsage
+                        - RetireGrant
                         - RotateKeyOnDemand
                         - EnableKey
                         - DisableKey
@@ -147,6 +189,15 @@ spec:
                         - RevokeGrant
                         - ImportKeyMaterial
                         - DeleteImportedKeyMaterial
+                        - UpdateKeyDescription
+                        - TagResource
+                        - UntagResource
+                        - PutKeyPolicy
+                        - CreateAlias
+                        - UpdateAlias
+                        - DeleteAlias
+                        - EnableKeyRotation
+                        - DisableKeyRotation
                         type: string
                       maxItems: 64
                       minItems: 1
@@ -206,9 +257,13 @@ spec:
                 maxProperties: 50
                 type: object
               usage:
-                description: What the key is for. The default is ENCRYPT_DECRYPT. Immutable.
+                description: 'What the key is for. The default follows from keySpec: ENCRYPT_DECRYPT for RSA, SIGN_VERIFY for ECC. Immutable.'
                 enum:
                 - ENCRYPT_DECRYPT
+                - SIGN_VERIFY
+                - GENERATE_HMAC
+                - KEY_AGREEMENT
+                - ENCAPSULATE_DECAPSULATE
                 - null
                 nullable: true
                 type: string
@@ -217,11 +272,15 @@ spec:
             - message: keySpec is immutable
               rule: '(has(self.keySpec) ? self.keySpec : ''AES_256'') == (has(oldSelf.keySpec) ? oldSelf.keySpec : ''AES_256'')'
             - message: usage is immutable
-              rule: '(has(self.usage) ? self.usage : ''ENCRYPT_DECRYPT'') == (has(oldSelf.usage) ? oldSelf.usage : ''ENCRYPT_DECRYPT'')'
+              rule: '(has(self.usage) ? self.usage : !has(self.keySpec) || self.keySpec.startsWith(''AES'') || self.keySpec.startsWith(''RSA'') ? ''ENCRYPT_DECRYPT'' : self.keySpec.startsWith(''HMAC'') ? ''GENERATE_HMAC'' : self.keySpec.startsWith(''ML_KEM'') ? ''ENCAPSULATE_DECAPSULATE'' : ''SIGN_VERIFY'') == (has(oldSelf.usage) ? oldSelf.usage : !has(oldSelf.keySpec) || oldSelf.keySpec.startsWith(''AES'') || oldSelf.keySpec.startsWith(''RSA'') ? ''ENCRYPT_DECRYPT'' : oldSelf.keySpec.startsWith(''HMAC'') ? ''GENERATE_HMAC'' : oldSelf.keySpec.startsWith(''ML_KEM'') ? ''ENCAPSULATE_DECAPSULATE'' : ''SIGN_VERIFY'')'
             - message: origin is immutable
               rule: '(has(self.origin) ? self.origin : ''KMS'') == (has(oldSelf.origin) ? oldSelf.origin : ''KMS'')'
             - message: partitionBy is immutable
               rule: '(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])'
+            - message: a key of this keySpec cannot have this usage
+              rule: '!has(self.usage) || [has(self.keySpec) ? self.keySpec : ''AES_256''].all(s, self.usage == ''ENCRYPT_DECRYPT'' ? s == ''AES_256'' || s.startsWith(''RSA'') : self.usage == ''SIGN_VERIFY'' ? s.startsWith(''RSA'') || s.startsWith(''E'') || s.startsWith(''ML_DSA'') : s.startsWith(self.usage == ''GENERATE_HMAC'' ? ''HMAC'' : self.usage == ''KEY_AGREEMENT'' ? ''ECC_P'' : ''ML_KEM''))'
+            - message: only AES_256 can have partitionBy
+              rule: '!has(self.keySpec) || self.keySpec == ''AES_256'' || !has(self.partitionBy) || size(self.partitionBy) == 0'
             - message: origin HSM cannot have partitionBy
               rule: '!has(self.origin) || self.origin != ''HSM'' || !has(self.partitionBy) || size(self.partitionBy) == 0'
             - message: the policy denies ScheduleKeyDeletion to everyone

@@ -1,25 +1,30 @@
-//! The operations behind every front end: each runs from a lease or in the operator, and is audited once.
+//! The agent: its link to the operator, and the calls that only pass through it. Each call is audited once.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+
 use std::time::{Duration, Instant};
 
+use backon::{ConstantBuilder, Retryable};
 use jiff::Timestamp;
 use keyfold_core::metadata::KeyMetadata;
-use keyfold_core::request::{KeyUse, UnlockedKey};
-use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Outcome, Principal, Request, RequestId};
-use keyfold_proto::{Action, KeyPage, Managed, from_status, v1};
+use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Principal, RequestId};
+use keyfold_proto::{Action, KeyPage, ManageCall, Managed, from_status, v1};
 use keyfold_runtime::audit::{AuditLog, CHECKPOINT_INTERVAL, Entry};
+use keyfold_runtime::lane::Lane;
 use prometheus::Registry;
+use tokio::sync::{Semaphore, watch};
 
 use crate::check::Question;
 use crate::leases::LeaseCache;
 use crate::metrics::Metrics;
-use crate::operator::{Operator, OperatorLink};
+use crate::operator::{Credential, Operator, OperatorLink};
 use crate::streams::{SpoolOptions, Streams};
 use crate::usage::UsageReports;
 
 const MAX_LEASES: usize = 4096;
+const MAX_BATCHES: usize = 2;
+/// Each waits a few seconds in the operator, and an RSA key may take several.
+const WAITS_FOR_A_VERSION: usize = 6;
 const MAX_AUDITED_NAME: usize = 320;
 const SIGN_OFF_TIME: Duration = Duration::from_secs(2);
 const RECONNECT_SPREAD: Duration = Duration::from_millis(250);
@@ -35,11 +40,13 @@ pub struct AgentOptions {
 
 pub struct Agent {
     caller: String,
-    operator: Arc<Operator>,
-    leases: Arc<LeaseCache>,
-    usage: Arc<UsageReports>,
+    pub(crate) operator: Arc<Operator>,
+    pub(crate) leases: Arc<LeaseCache>,
+    pub(crate) usage: Arc<UsageReports>,
+    pub(crate) pairs: Lane,
+    pub(crate) batches: Semaphore,
     metrics: Metrics,
-    has_connected: AtomicBool,
+    has_connected: watch::Sender<bool>,
     pub(crate) audit: AuditLog,
     pub(crate) streams: Streams,
     pub(crate) registry: Registry,
@@ -50,12 +57,12 @@ pub struct Agent {
 pub(crate) struct Call {
     pub id: RequestId,
     pub operation: &'static str,
-    started: Instant,
+    pub started: Instant,
 }
 
 impl Call {
     pub fn begin(operation: &'static str) -> Self {
-        Self { id: RequestId::random(), operation, started: Instant::now() }
+        Self { id: RequestId::fresh(), operation, started: Instant::now() }
     }
 }
 
@@ -64,6 +71,7 @@ impl Agent {
     pub fn start(options: AgentOptions) -> Arc<Self> {
         keyfold_runtime::metrics::register_process(&options.registry, &options.audit);
         let metrics = Metrics::new(&options.registry);
+        let keeps_a_log = !matches!(options.operator.credential, Credential::Borrowed(_));
         let operator = Arc::new(Operator::new(options.operator, metrics.operator_calls.clone()));
         let agent = Arc::new(Self {
             caller: options.caller.to_string(),
@@ -72,33 +80,40 @@ impl Agent {
             streams: Streams::new(options.spool, metrics.spooled_bytes.clone()),
             operator,
             metrics,
-            has_connected: AtomicBool::new(false),
+            has_connected: watch::Sender::new(false),
+            pairs: Lane::new(1),
+            batches: Semaphore::new(MAX_BATCHES),
             audit: options.audit,
             registry: options.registry,
         });
         tokio::spawn(agent.clone().follow_pushes());
-        tokio::spawn(agent.clone().checkpoint_forever());
+        if keeps_a_log {
+            tokio::spawn(agent.clone().checkpoint_forever());
+        }
         agent
     }
 
     /// Ready from the operator's first answer on: warm keys outlive an outage.
     pub fn readiness(&self) -> Result<(), String> {
-        let ready = self.has_connected.load(Ordering::Relaxed);
+        let ready = *self.has_connected.borrow();
         ready.then_some(()).ok_or_else(|| "the Keyfold operator has not answered yet".to_owned())
     }
 
-    pub(crate) async fn run(&self, call: Call, request: Result<Request, KmsError>) -> Result<Outcome, KmsError> {
-        let request = request.or_else(|error| self.refuse(call, error))?;
-        let mut entry = self.entry(call);
-        let result = self.perform(&request, &mut entry).await;
-        self.finish(call, &entry, result)
+    /// Resolves when [`Self::readiness`] is first met.
+    pub fn ready(&self) -> impl Future<Output = ()> + use<> {
+        let mut has_connected = self.has_connected.subscribe();
+        async move { _ = has_connected.wait_for(|&connected| connected).await }
+    }
+
+    pub(crate) fn namespace(&self) -> &str {
+        self.caller.split(':').next().unwrap_or_default()
     }
 
     pub(crate) async fn describe(&self, call: Call, key: Result<KeyRef, KmsError>) -> Result<KeyMetadata, KmsError> {
         let key = key.or_else(|error| self.refuse(call, error))?;
         let result = self.operator.describe(call.id, &key).await;
         let name = result.as_ref().map_or_else(|_| key.to_string(), |key| format!("{}:{}", key.namespace, key.name));
-        self.finish(call, &Entry { key: Some(name), ..self.entry(call) }, result)
+        self.finish(call, &Entry { key: Some(name.into()), ..self.entry(call) }, result)
     }
 
     pub(crate) async fn list(
@@ -110,16 +125,21 @@ impl Agent {
         self.finish(call, &self.entry(call), self.operator.list(call.id, &page).await)
     }
 
-    pub(crate) async fn manage(&self, call: Call, action: Result<Action, KmsError>) -> Result<Managed, KmsError> {
-        let action = action.or_else(|error| self.refuse(call, error))?;
+    pub(crate) async fn manage(&self, call: Call, request: Result<ManageCall, KmsError>) -> Result<Managed, KmsError> {
+        let request = request.or_else(|error| self.refuse(call, error))?;
         self.audit.check_room()?;
-        let mut entry =
-            Entry { key: Some(action.subject().0.chars().take(MAX_AUDITED_NAME).collect()), ..self.entry(call) };
-        let result = self.operator.manage(call.id, &action).await.and_then(|response| {
+        let named = request.action().map(|action| String::from_iter(action.subject().0.chars().take(MAX_AUDITED_NAME)));
+        let mut entry = Entry { key: named.map(Into::into), ..self.entry(call) };
+        let makes_version = matches!(request.action(), Some(Action::CreateKey(_) | Action::RotateKey(_)));
+        let is_pending =
+            |error: &KmsError| makes_version && error.code == ErrorCode::KeyUnavailable && error.retry_after.is_some();
+        let attempts = (|| self.operator.manage(call.id, &request))
+            .retry(ConstantBuilder::new().with_delay(Duration::ZERO).with_max_times(WAITS_FOR_A_VERSION));
+        let result = attempts.when(is_pending).await.and_then(|response| {
             // The push may still be on its way, and the caller's next call must see the change.
             if let Some(key) = response.key.map(KeyName::from) {
                 self.leases.drop_key(&key);
-                entry.key = Some(key.to_string());
+                entry.key = Some(key.to_string().into());
             }
             response.answer.ok_or_else(|| ErrorCode::Internal.because("the operator's answer is empty"))
         });
@@ -138,7 +158,11 @@ impl Agent {
             Err(error) if error.code.is_transient() => Err(error),
             lease => Ok(question.answer(lease.as_ref().map(|lease| &lease.terms), Timestamp::now())),
         };
-        self.finish(call, &Entry { key: Some(key), context: Some(&question.context), ..self.entry(call) }, answer)
+        self.finish(
+            call,
+            &Entry { key: Some(key.into()), context: Some(&question.context), ..self.entry(call) },
+            answer,
+        )
     }
 
     /// Tells the operator of the uses and audit lines that it has yet to hear of. For the end of a drain.
@@ -178,44 +202,6 @@ impl Agent {
         result
     }
 
-    /// Runs a request and notes in `entry` what it touched. The caller finishes the call.
-    pub(crate) async fn perform<'r>(&self, request: &'r Request, entry: &mut Entry<'r>) -> Result<Outcome, KmsError> {
-        let (id, main_use, source_use) = (entry.request_id, request.main_use(), request.source_use());
-        entry.context = Some(main_use.context);
-        entry.source_context = source_use.as_ref().map(|source| source.context);
-        let main = self.unlock(id, &main_use, &mut entry.key, &mut entry.environment).await?;
-        let source = match &source_use {
-            Some(source) => Some(self.unlock(id, source, &mut entry.source_key, &mut None).await?),
-            None => None,
-        };
-        let outcome = match (main, source) {
-            (Some(main), None) => request.execute(&main, None).await,
-            (Some(main), Some(Some(source))) => request.execute(&main, Some(&source)).await,
-            _ => self.operator.execute(id, request).await,
-        }?;
-        entry.version = Some(outcome.version);
-        Ok(outcome)
-    }
-
-    async fn unlock(
-        &self,
-        id: RequestId,
-        key_use: &KeyUse<'_>,
-        audited_name: &mut Option<String>,
-        environment: &mut Option<String>,
-    ) -> Result<Option<UnlockedKey>, KmsError> {
-        let lease = self.leases.get(id, &key_use.key).await;
-        *audited_name =
-            Some(lease.as_ref().map_or_else(|_| key_use.key.to_string(), |lease| lease.terms.key.to_string()));
-        let lease = lease.map_err(|error| key_use.explain(error))?;
-        *environment = Some(lease.terms.environment.clone());
-        let unlocked = lease.unlock(key_use, Timestamp::now())?;
-        if let Some(key) = unlocked.as_ref().filter(|key| lease.is_first_use_of(key.version.id)) {
-            self.usage.note(key.version);
-        }
-        Ok(unlocked)
-    }
-
     async fn follow_pushes(self: Arc<Self>) {
         let mut last_failure = None;
         loop {
@@ -239,7 +225,7 @@ impl Agent {
                 None => {
                     self.leases.reconnected();
                     self.metrics.operator_connected.set(1);
-                    self.has_connected.store(true, Ordering::Relaxed);
+                    self.has_connected.send_replace(true);
                     tracing::debug!("connected to the operator");
                 }
             }

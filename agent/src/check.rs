@@ -3,10 +3,11 @@
 use jiff::Timestamp;
 use keyfold_core::error::quoted;
 use keyfold_core::metadata::Keyword;
+use keyfold_core::specs::either_of;
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Operation, Terms};
 use keyfold_proto::v1;
 
-const MAX_OPERATIONS: usize = 16;
+const MAX_OPERATIONS: usize = 32;
 
 pub struct Question {
     pub key: KeyRef,
@@ -20,8 +21,8 @@ impl Question {
             return Err(ErrorCode::Validation.because(format!("give 1 to {MAX_OPERATIONS} operations")));
         }
         let operation = |name: &String| {
-            let known = "Encrypt, Decrypt, GenerateDataKey, ReEncryptFrom, ReEncryptTo or DescribeKey";
-            let unknown = || ErrorCode::Validation.because(format!("operation {} is not {known}", quoted(name)));
+            let known = || either_of(Operation::ALL.iter().filter(|operation| operation.is_grantable()));
+            let unknown = || ErrorCode::Validation.because(format!("operation {} is not {}", quoted(name), known()));
             Operation::from_keyword(name).filter(|operation| operation.is_grantable()).ok_or_else(unknown)
         };
         Ok(Self { operations: operations.iter().map(operation).collect::<Result<_, _>>()?, key, context })

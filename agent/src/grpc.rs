@@ -4,40 +4,68 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use keyfold_core::{Context, KmsError, Outcome};
-use keyfold_proto::v1::execute_request::Operation;
+use keyfold_core::{Context, KmsError, RequestId};
+
 use keyfold_proto::v1::kms_server::Kms;
-use keyfold_proto::{Action, Managed, REQUEST_ID_HEADER, optional_key, to_status, v1};
+use keyfold_proto::{Action, BatchRequest, Managed, Operation, REQUEST_ID_HEADER, Verb, to_status, v1};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::agent::{Agent, Call};
 use crate::check::Question;
-use crate::streams::{StreamJob, drained_on_drop};
+use crate::streams::{StreamJob, StreamKind, drained_on_drop};
 
 pub struct GrpcFrontEnd(pub Arc<Agent>);
 
 type Answer<T> = Result<Response<T>, Status>;
 type Output = BoxStream<'static, Result<v1::StreamResponse, Status>>;
 
-#[tonic::async_trait]
-impl Kms for GrpcFrontEnd {
+/// The trait's macro must see every method, so this one wraps the whole `impl`.
+macro_rules! kms_service {
+    ($($method:ident($verb:ident, $request:ident) -> $response:ident;)* @rest $($rest:tt)*) => {
+        #[tonic::async_trait]
+        impl Kms for GrpcFrontEnd {
+            $(async fn $method(&self, request: Request<v1::$request>) -> Answer<v1::$response> {
+                let call = Call::begin(Verb::$verb.name());
+                answer(call, self.0.operate(call, Ok(Operation::$verb(request.into_inner()))).await)
+            })*
+
+            $($rest)*
+        }
+    };
+}
+
+kms_service! {
+    encrypt(Encrypt, EncryptRequest) -> CiphertextResponse;
+    decrypt(Decrypt, DecryptRequest) -> PlaintextResponse;
+    generate_data_key(GenerateDataKey, GenerateDataKeyRequest) -> DataKeyResponse;
+    generate_data_key_pair(GenerateDataKeyPair, GenerateDataKeyPairRequest) -> DataKeyPairResponse;
+    generate_random(GenerateRandom, GenerateRandomRequest) -> RandomResponse;
+    re_encrypt(ReEncrypt, ReEncryptRequest) -> CiphertextResponse;
+    rewrap_header(RewrapHeader, RewrapHeaderRequest) -> HeaderResponse;
+    derive_key(DeriveKey, DeriveKeyRequest) -> DerivedKeyResponse;
+    sign(Sign, SignRequest) -> SignatureResponse;
+    verify(Verify, VerifyRequest) -> VerifiedResponse;
+    generate_mac(GenerateMac, GenerateMacRequest) -> MacResponse;
+    verify_mac(VerifyMac, VerifyMacRequest) -> VerifiedResponse;
+    derive_shared_secret(DeriveSharedSecret, DeriveSharedSecretRequest) -> SharedSecretResponse;
+    encapsulate(Encapsulate, EncapsulateRequest) -> EncapsulatedResponse;
+    decapsulate(Decapsulate, DecapsulateRequest) -> SharedSecretResponse;
+    get_public_key(GetPublicKey, GetPublicKeyRequest) -> PublicKeyResponse;
+    @rest
+
     type SealStream = Output;
     type OpenStream = Output;
+    type RewrapStream = Output;
 
-    async fn encrypt(&self, request: Request<v1::EncryptRequest>) -> Answer<v1::CiphertextResponse> {
-        self.run("Encrypt", Operation::Encrypt(request.into_inner())).await
-    }
-
-    async fn decrypt(&self, request: Request<v1::DecryptRequest>) -> Answer<v1::PlaintextResponse> {
-        self.run("Decrypt", Operation::Decrypt(request.into_inner())).await
-    }
-
-    async fn generate_data_key(&self, request: Request<v1::GenerateDataKeyRequest>) -> Answer<v1::DataKeyResponse> {
-        self.run("GenerateDataKey", Operation::GenerateDataKey(request.into_inner())).await
-    }
-
-    async fn re_encrypt(&self, request: Request<v1::ReEncryptRequest>) -> Answer<v1::CiphertextResponse> {
-        self.run("ReEncrypt", Operation::ReEncrypt(request.into_inner())).await
+    async fn batch(&self, request: Request<BatchRequest>) -> Answer<v1::BatchResponse> {
+        let call = Call::begin("Batch");
+        let operations = request.into_inner().operations().or_else(|error| self.0.refuse(call, error));
+        let operations = operations.map_err(|error| to_status(&error, call.id))?;
+        let items = operations.map(|operation| (operation.as_ref().ok().map(Operation::verb), operation));
+        let mut results = Vec::new();
+        let take = |id: RequestId, answer| results.push(v1::BatchResult { request_id: id.to_text(), answer: Some(answer) });
+        self.0.batch(items, take).await;
+        answer(call, Ok(v1::BatchResponse { items: results }))
     }
 
     async fn describe_key(&self, request: Request<v1::DescribeKeyRequest>) -> Answer<v1::KeyMetadata> {
@@ -57,13 +85,15 @@ impl Kms for GrpcFrontEnd {
     }
 
     async fn seal(&self, request: Request<Streaming<v1::StreamRequest>>) -> Answer<Output> {
-        self.stream("Seal", request.into_inner(), |key, context| Ok(StreamJob::Seal { key: key.parse()?, context }))
-            .await
+        self.stream(StreamKind::Seal, request.into_inner()).await
     }
 
     async fn open(&self, request: Request<Streaming<v1::StreamRequest>>) -> Answer<Output> {
-        let job = |key: &str, context| Ok(StreamJob::Open { key: optional_key(key)?, context });
-        self.stream("Open", request.into_inner(), job).await
+        self.stream(StreamKind::Open, request.into_inner()).await
+    }
+
+    async fn rewrap(&self, request: Request<Streaming<v1::StreamRequest>>) -> Answer<Output> {
+        self.stream(StreamKind::Rewrap, request.into_inner()).await
     }
 
     async fn create_key(&self, request: Request<v1::CreateKeyRequest>) -> Answer<v1::KeyMetadata> {
@@ -117,29 +147,22 @@ impl Kms for GrpcFrontEnd {
 impl GrpcFrontEnd {
     async fn manage<T: TryFrom<Managed, Error = KmsError>>(&self, action: Action) -> Answer<T> {
         let call = Call::begin(action.name());
-        answer(call, self.0.manage(call, Ok(action)).await.and_then(T::try_from))
+        answer(call, self.0.manage(call, Ok(action.into())).await.and_then(T::try_from))
     }
 
-    async fn run<T: From<Outcome>>(&self, name: &'static str, operation: Operation) -> Answer<T> {
-        let call = Call::begin(name);
-        answer(call, self.0.run(call, operation.try_into()).await)
-    }
-
-    async fn stream(
-        &self,
-        name: &'static str,
-        mut messages: Streaming<v1::StreamRequest>,
-        job: impl FnOnce(&str, Context) -> Result<StreamJob, KmsError>,
-    ) -> Answer<Output> {
-        let call = Call::begin(name);
-        let first = messages.message().await?.unwrap_or_default();
-        let job = Context::from_pairs(first.context).and_then(|context| job(&first.key, context));
+    async fn stream(&self, kind: StreamKind, mut messages: Streaming<v1::StreamRequest>) -> Answer<Output> {
+        let call = Call::begin(kind.name());
+        let mut first = messages.message().await?.unwrap_or_default();
+        let data = std::mem::take(&mut first.data);
+        let job = StreamJob::new(kind, first);
         let later = messages.map(|message| match message {
-            Ok(message) if message.key.is_empty() && message.context.is_empty() => Ok(message.data),
-            Ok(_) => Err("key and context belong in the first message only".to_owned()),
+            Ok(message) if message.key.is_empty() && message.context.is_empty() && message.also.is_empty() => {
+                Ok(message.data)
+            }
+            Ok(_) => Err("fields other than data belong in the first message only".to_owned()),
             Err(status) => Err(status.message().to_owned()),
         });
-        let input = drained_on_drop(stream::iter([Ok(first.data)]).chain(later));
+        let input = drained_on_drop(stream::iter([Ok(data)]).chain(later));
         let output = self.0.stream(call, job, input).await.map(|output| {
             output.map_ok(|data| v1::StreamResponse { data }).map_err(move |error| to_status(&error, call.id)).boxed()
         });
@@ -149,7 +172,7 @@ impl GrpcFrontEnd {
 
 fn answer<T>(call: Call, result: Result<impl Into<T>, KmsError>) -> Answer<T> {
     let mut response = Response::new(result.map_err(|error| to_status(&error, call.id))?.into());
-    if let Ok(id) = call.id.to_string().parse() {
+    if let Ok(id) = call.id.to_text().try_into() {
         response.metadata_mut().insert(REQUEST_ID_HEADER, id);
     }
     Ok(response)

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::{Args, Parser};
-use keyfold_agent::{Agent, AgentOptions, OperatorLink, Socket, SpoolOptions};
+use keyfold_agent::{Agent, AgentOptions, AwsListener, OperatorLink, Socket, SpoolOptions};
 use keyfold_core::Principal;
+use keyfold_proto::POD_SOCKET;
 use keyfold_runtime::audit::{AuditLog, WhenFull};
 use keyfold_runtime::drain::Drain;
 use keyfold_runtime::process::{self, LogFormat};
 use prometheus::Registry;
 
-const DEFAULT_SOCKET: &str = "/run/keyfold/agent.sock";
 const DRAIN_TIME: Duration = Duration::from_secs(20);
 /// Which containers mount the socket decides who may call, whatever their user ids.
 const SOCKET_MODE: u32 = 0o666;
@@ -24,10 +24,10 @@ const SOCKET_MODE: u32 = 0o666;
 #[command(version)]
 enum Command {
     /// Serve until SIGTERM.
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Exit with 0 if the agent on the socket is ready.
     Probe {
-        #[arg(long, default_value = DEFAULT_SOCKET)]
+        #[arg(long, default_value = POD_SOCKET)]
         socket: PathBuf,
         /// Ask only whether it listens, not whether it has reached the operator.
         #[arg(long)]
@@ -37,7 +37,7 @@ enum Command {
 
 #[derive(Args)]
 struct Serve {
-    #[arg(long, default_value = DEFAULT_SOCKET)]
+    #[arg(long, default_value = POD_SOCKET)]
     socket: PathBuf,
     /// The key service, as https://HOST:PORT.
     #[arg(long)]
@@ -65,6 +65,9 @@ struct Serve {
     /// Also serve /metrics on this TCP port.
     #[arg(long)]
     metrics_port: Option<u16>,
+    /// Also serve the AWS KMS protocol on this loopback address.
+    #[arg(long)]
+    aws: Option<std::net::SocketAddr>,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -77,7 +80,7 @@ fn main() -> anyhow::Result<()> {
             let audit =
                 AuditLog::open("agent", options.audit.as_deref(), when_full).context("cannot open the audit log")?;
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let served = runtime.block_on(serve(options, audit.clone()));
+            let served = runtime.block_on(serve(*options, audit.clone()));
             // Streams that the drain cut short write their audit lines as they are dropped.
             runtime.shutdown_timeout(Duration::from_secs(1));
             audit.flush(Duration::from_secs(5));
@@ -106,6 +109,9 @@ async fn serve(options: Serve, audit: AuditLog) -> anyhow::Result<()> {
         }
     }
     let drain = Drain::default();
+    if let Some(address) = options.aws {
+        drain.spawn(AwsListener::bind(address).await?.serve(agent.clone(), drain.clone()));
+    }
     drain.spawn(Socket::bind(&options.socket, SOCKET_MODE)?.serve(agent.clone(), drain.clone()));
     tracing::info!(socket = %options.socket.display(), "serving");
     termination.await;

@@ -63,11 +63,13 @@ impl Metrics {
         self.requests.with_label_values(&[entry.operation, outcome]).inc();
         self.duration.with_label_values(&[entry.operation]).observe(seconds);
         let (key, environment) = match (&entry.key, &entry.environment) {
-            (Some(key), Some(environment)) => (self.label_for(key), environment.as_str()),
+            (Some(key), Some(environment)) => (self.label_for(key), &**environment),
             _ => ("unknown", "unknown"),
         };
         match entry.operation {
-            "Encrypt" | "GenerateDataKey" | "ReEncrypt" | "Seal" => {
+            name if matches!(name, "Encrypt" | "ReEncrypt" | "Seal" | "Rewrap" | "RewrapHeader")
+                || name.starts_with("GenerateDataKey") =>
+            {
                 self.encrypts.with_label_values(&[key, environment, outcome]).inc()
             }
             "Decrypt" | "Open" => self.decrypts.with_label_values(&[key, environment, outcome]).inc(),

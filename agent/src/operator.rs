@@ -10,11 +10,14 @@ use keyfold_core::audit::{Checkpoint, Head};
 use keyfold_core::handover::Party;
 use keyfold_core::lease::Lease;
 use keyfold_core::metadata::KeyMetadata;
-use keyfold_core::{ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId};
+use keyfold_core::{ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId, SecretBytes};
 use keyfold_proto::v1::key_service_client::KeyServiceClient;
-use keyfold_proto::{Action, KeyPage, REQUEST_ID_HEADER, from_status, v1};
+use keyfold_proto::{KeyPage, ManageCall, REQUEST_ID_HEADER, from_status, v1};
 use keyfold_runtime::audit::result_name;
+use parking_lot::Mutex;
 use prometheus::IntCounterVec;
+use tokio::time::Instant;
+use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Status, Streaming};
 
@@ -25,14 +28,25 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const CALL_TIMEOUT: Duration = Duration::from_secs(12);
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(5);
+const TOKEN_FRESHNESS: Duration = Duration::from_secs(1);
+/// A page of keys with the longest descriptions and tags.
+const MAX_ANSWER_BYTES: usize = 64 << 20;
 /// Long enough to reach another replica when one dies.
 const RETRIES: ExponentialBuilder =
     ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(6).with_jitter();
 
 pub struct OperatorLink {
     pub channel: Channel,
-    /// Read for each call, since the kubelet replaces the token. `keyfold dev` needs none.
-    pub token_file: Option<PathBuf>,
+    pub credential: Credential,
+}
+
+pub enum Credential {
+    /// `keyfold dev` has one caller.
+    None,
+    /// Read again every second, since the kubelet replaces the token.
+    File(PathBuf),
+    /// For the `keyfold` command, which keeps no audit log and so leases no subkeys.
+    Borrowed(SecretBytes),
 }
 
 impl OperatorLink {
@@ -41,7 +55,7 @@ impl OperatorLink {
         anyhow::ensure!(url.starts_with("https://"), "the operator's URL must start with https://");
         let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca_pem)).timeout(PING_TIMEOUT);
         let channel = with_deadlines(Endpoint::from_shared(url.to_owned())?).tls_config(tls)?.connect_lazy();
-        Ok(Self { channel, token_file: Some(token_file) })
+        Ok(Self { channel, credential: Credential::File(token_file) })
     }
 }
 
@@ -57,18 +71,19 @@ fn with_deadlines(endpoint: Endpoint) -> Endpoint {
 pub struct Operator {
     link: OperatorLink,
     calls: IntCounterVec,
+    authorization: Mutex<Option<(Instant, AsciiMetadataValue)>>,
 }
 
 type Client = KeyServiceClient<Channel>;
 
 impl Operator {
     pub fn new(link: OperatorLink, calls: IntCounterVec) -> Self {
-        Self { link, calls }
+        Self { link, calls, authorization: Mutex::default() }
     }
 
     pub async fn execute(&self, id: RequestId, request: &Request) -> Result<Outcome, KmsError> {
         let send = |mut client: Client, request| async move { client.execute(request).await };
-        self.call("Execute", id, || v1::ExecuteRequest::from(request), send).await?.try_into()
+        self.call("Execute", id, || v1::BatchItem { operation: Some(request.into()) }, send).await?.try_into()
     }
 
     pub async fn describe(&self, id: RequestId, key: &KeyRef) -> Result<KeyMetadata, KmsError> {
@@ -81,9 +96,17 @@ impl Operator {
         self.call("ListKeys", id, || page.clone(), send).await?.try_into()
     }
 
-    pub async fn manage(&self, id: RequestId, action: &Action) -> Result<v1::ManageResponse, KmsError> {
-        let send = |mut client: Client, request| async move { client.manage(request).await };
-        self.call("Manage", id, || v1::ManageRequest { action: Some(action.clone()) }, send).await
+    pub async fn manage(&self, id: RequestId, request: &ManageCall) -> Result<v1::ManageResponse, KmsError> {
+        match request {
+            ManageCall::Plain(request) => {
+                let send = |mut client: Client, request| async move { client.manage(request).await };
+                self.call("Manage", id, || request.clone(), send).await
+            }
+            ManageCall::AsAws(request) => {
+                let send = |mut client: Client, request| async move { client.manage_as_aws(request).await };
+                self.call("Manage", id, || request.clone(), send).await
+            }
+        }
     }
 
     pub async fn report_use(&self, versions: &[VersionRef]) -> Result<(), KmsError> {
@@ -114,7 +137,11 @@ impl Operator {
         send: impl Fn(Client, tonic::Request<M>) -> F,
     ) -> Result<T, KmsError> {
         let attempt = || async {
-            let answer = send(Client::new(self.link.channel.clone()), self.signed(id, message())?).await;
+            let answer = send(
+                Client::new(self.link.channel.clone()).max_decoding_message_size(MAX_ANSWER_BYTES),
+                self.signed(id, message())?,
+            )
+            .await;
             answer.map(tonic::Response::into_inner).map_err(|status| from_status(&status, "the Keyfold operator"))
         };
         let attempts = attempt.retry(RETRIES).when(|error| error.code == ErrorCode::DependencyTimeout);
@@ -131,17 +158,28 @@ impl Operator {
         if let Ok(id) = id.to_string().parse() {
             request.metadata_mut().insert(REQUEST_ID_HEADER, id);
         }
-        if let Some(path) = &self.link.token_file {
-            let unreadable = |cause: &dyn std::fmt::Display| {
-                ErrorCode::Internal.because(format!("cannot read the token in {}: {cause}", path.display()))
-            };
-            let token = std::fs::read_to_string(path).map_err(|error| unreadable(&error))?;
-            let mut value: tonic::metadata::AsciiMetadataValue =
-                format!("Bearer {}", token.trim()).parse().map_err(|error| unreadable(&error))?;
-            value.set_sensitive(true);
+        if let Some(value) = self.authorization()? {
             request.metadata_mut().insert("authorization", value);
         }
         Ok(request)
+    }
+
+    fn authorization(&self) -> Result<Option<AsciiMetadataValue>, KmsError> {
+        let mut known = self.authorization.lock();
+        if known.as_ref().is_none_or(|(read_at, _)| read_at.elapsed() >= TOKEN_FRESHNESS) {
+            let token = match &self.link.credential {
+                Credential::None => return Ok(None),
+                Credential::Borrowed(token) => token.clone(),
+                Credential::File(path) => std::fs::read(path).map(SecretBytes::from).map_err(|error| {
+                    ErrorCode::Internal.because(format!("cannot read the token in {}: {error}", path.display()))
+                })?,
+            };
+            let value = AsciiMetadataValue::try_from([b"Bearer ", token.expose().trim_ascii()].concat());
+            let mut value = value.map_err(|_| ErrorCode::Internal.because("the token is not one line of text"))?;
+            value.set_sensitive(true);
+            *known = Some((Instant::now(), value));
+        }
+        Ok(known.as_ref().map(|(_, value)| value.clone()))
     }
 }
 
@@ -150,7 +188,8 @@ impl LeaseSource for Operator {
     async fn lease(&self, id: RequestId, key: &KeyRef) -> Result<Lease, KmsError> {
         let send = |mut client: Client, request| async move { client.lease(request).await };
         let party = Party::random();
-        let request = || v1::LeaseRequest { key: key.to_string(), public_key: party.public_key.clone() };
+        let terms_only = matches!(self.link.credential, Credential::Borrowed(_));
+        let request = || v1::LeaseRequest { key: key.to_string(), terms_only, public_key: party.public_key.clone() };
         self.call("Lease", id, request, send).await?.unwrap_as(party)
     }
 }
@@ -163,7 +202,7 @@ mod tests {
     use hyper_util::rt::TokioIo;
     use keyfold_runtime::drain::Drain;
     use tokio::io::{copy_bidirectional, duplex};
-    use tokio::time::{Instant, timeout};
+    use tokio::time::timeout;
 
     use super::*;
 
@@ -188,7 +227,8 @@ mod tests {
         });
         let channel = with_deadlines(Endpoint::from_static("http://operator")).connect_with_connector_lazy(connector);
         let calls = IntCounterVec::new(prometheus::Opts::new("calls", "calls"), &["call", "result"]).unwrap();
-        let (operator, started) = (Operator::new(OperatorLink { channel, token_file: None }, calls), Instant::now());
+        let (operator, started) =
+            (Operator::new(OperatorLink { channel, credential: Credential::None }, calls), Instant::now());
         let mut pushes = operator.watch().await.unwrap();
         timeout(2 * WORKS_FOR, pushes.message()).await.unwrap().unwrap_err();
         assert!(

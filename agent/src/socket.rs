@@ -8,13 +8,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use futures::FutureExt;
-use keyfold_proto::v1::kms_server::KmsServer;
+use http_body_util::Either;
+use keyfold_core::KeyRef;
+use keyfold_proto::kubernetes::key_management_service_server::KeyManagementServiceServer;
 use keyfold_runtime::drain::Drain;
+use tokio::io::DuplexStream;
 use tokio::net::UnixListener;
 use tower::ServiceExt;
 
 use crate::agent::Agent;
-use crate::grpc::GrpcFrontEnd;
+use crate::grpc_services::GrpcServices;
+use crate::kubernetes::KubernetesFrontEnd;
 
 const MAX_PATH_BYTES: usize = 107;
 
@@ -44,19 +48,34 @@ impl Socket {
 
     /// Accepts until the drain begins.
     pub async fn serve(self, agent: Arc<Agent>, drain: Drain) {
-        let grpc = KmsServer::new(GrpcFrontEnd(agent.clone()));
+        let grpc = GrpcServices::new(agent.clone()).await;
         while let Some((connection, _)) = drain.accept(|| self.listener.accept()).await {
             let (agent, grpc) = (agent.clone(), grpc.clone());
             drain.serve(connection, move |request| {
                 let content_type = request.headers().get(http::header::CONTENT_TYPE);
                 if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
-                    grpc.clone().oneshot(request).map(|Ok(response)| response).left_future()
+                    grpc.call(request).map(|response| response.map(Either::Right)).left_future()
                 } else {
                     crate::http::handle(agent.clone(), request).right_future()
                 }
             });
         }
     }
+
+    /// Serves Kubernetes' KMS v2 protocol on this one key, and nothing else.
+    pub async fn serve_kubernetes(self, agent: Arc<Agent>, key: KeyRef, drain: Drain) {
+        let server = KeyManagementServiceServer::new(KubernetesFrontEnd { agent, key });
+        while let Some((connection, _)) = drain.accept(|| self.listener.accept()).await {
+            let server = server.clone();
+            drain.serve(connection, move |request| server.clone().oneshot(request).map(|Ok(response)| response));
+        }
+    }
+}
+
+/// Serves gRPC to a client in this process.
+pub async fn serve_connection(agent: Arc<Agent>, connection: DuplexStream) {
+    let grpc = GrpcServices::new(agent).await;
+    Drain::default().serve(connection, move |request| grpc.call(request));
 }
 
 impl Drop for Socket {

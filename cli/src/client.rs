@@ -1,29 +1,41 @@
-//! Reaching the agent's socket.
+//! Reaching an agent.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use clap::Args;
 use hyper_util::rt::TokioIo;
-use keyfold_core::{ErrorCode, KmsError};
-use keyfold_proto::from_status;
+use keyfold_core::metadata::KeyMetadata;
+use keyfold_core::{ErrorCode, KeyRef, KmsError};
 use keyfold_proto::v1::kms_client::KmsClient;
+use keyfold_proto::{Answer, BatchRequest, Operation, POD_SOCKET, from_status, v1};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::UnixStream;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
-const POD_SOCKET: &str = "/run/keyfold/agent.sock";
+use crate::cluster::ClusterOptions;
+
+pub type Client = KmsClient<Channel>;
+
+const MAX_ANSWER_BYTES: usize = 64 << 20;
 
 #[derive(Args)]
-pub struct SocketOption {
+pub struct Connection {
     /// The agent's socket [default: the pod's, or else that of `keyfold dev`]
     #[arg(long, env = "KEYFOLD_SOCKET", value_name = "PATH")]
     socket: Option<PathBuf>,
+    #[command(flatten)]
+    pub cluster: ClusterOptions,
 }
 
-impl SocketOption {
-    pub async fn connect(&self) -> anyhow::Result<KmsClient<Channel>> {
+impl Connection {
+    pub async fn connect(&self) -> anyhow::Result<Client> {
+        if let Some(cluster) = self.cluster.open().await? {
+            return Ok(client_on(cluster.start_agent().await?));
+        }
         let path = match &self.socket {
             Some(path) => path.clone(),
             None if Path::new(POD_SOCKET).exists() => POD_SOCKET.into(),
@@ -31,18 +43,61 @@ impl SocketOption {
                 crate::dev::default_data_folder().map_or(POD_SOCKET.into(), |data| data.join(crate::dev::SOCKET_NAME))
             }
         };
-        let mut connection = Some(UnixStream::connect(&path).await.map_err(|error| {
+        let connection = UnixStream::connect(&path).await.map_err(|error| {
             ErrorCode::DependencyTimeout.because(format!(
-                "cannot reach an agent at {}: {error}. Start `keyfold dev`, or set KEYFOLD_SOCKET or --socket",
+                "cannot reach an agent at {}: {error}. Start `keyfold dev`, set KEYFOLD_SOCKET or --socket, or give \
+                 --cluster",
                 path.display()
             ))
-        })?);
-        let connector = tower::service_fn(move |_| {
-            std::future::ready(
-                connection.take().map(TokioIo::new).ok_or_else(|| io::Error::other("the connection was lost")),
-            )
-        });
-        Ok(KmsClient::new(Endpoint::from_static("http://localhost").connect_with_connector_lazy(connector)))
+        })?;
+        Ok(client_on(connection))
+    }
+}
+
+fn client_on(connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Client {
+    let mut connection = Some(connection);
+    let connector = tower::service_fn(move |_| {
+        std::future::ready(
+            connection.take().map(TokioIo::new).ok_or_else(|| io::Error::other("the connection was lost")),
+        )
+    });
+    KmsClient::new(Endpoint::from_static("http://localhost").connect_with_connector_lazy(connector))
+        .max_decoding_message_size(MAX_ANSWER_BYTES)
+}
+
+pub async fn describe(client: &mut Client, key: &KeyRef) -> Result<KeyMetadata, KmsError> {
+    client
+        .describe_key(v1::DescribeKeyRequest { key: key.to_string() })
+        .await
+        .map_err(agent_error)?
+        .into_inner()
+        .try_into()
+}
+
+/// A result for each operation.
+pub async fn run_batch(
+    client: &mut Client,
+    operations: Vec<Operation>,
+) -> Result<Vec<Result<Answer, KmsError>>, KmsError> {
+    let (count, unreadable) = (operations.len(), || ErrorCode::Internal.because("the agent's answer is unreadable"));
+    let results = client.batch(BatchRequest::from_iter(operations)).await.map_err(agent_error)?.into_inner().items;
+    let result = |item: v1::BatchResult| match item.answer.ok_or_else(unreadable)? {
+        Answer::Failure(failure) => Err(failure.into()),
+        answer => Ok(answer),
+    };
+    (results.len() == count).then(|| results.into_iter().map(result).collect()).ok_or_else(unreadable)
+}
+
+#[derive(Args)]
+pub struct ContextOption {
+    /// A pair of the encryption context
+    #[arg(long, value_name = "NAME=VALUE", value_parser = context_pair)]
+    context: Vec<(String, String)>,
+}
+
+impl ContextOption {
+    pub fn pairs(&self) -> Result<BTreeMap<String, String>, KmsError> {
+        Ok(keyfold_core::Context::from_pairs(self.context.clone())?.into_pairs())
     }
 }
 

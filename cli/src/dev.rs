@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use clap::Args;
 use hyper_util::rt::TokioIo;
-use keyfold_agent::{Agent, AgentOptions, OperatorLink, Socket, SpoolOptions};
-use keyfold_core::Principal;
+use keyfold_agent::{Agent, AgentOptions, AwsListener, Credential, OperatorLink, Socket, SpoolOptions};
+use keyfold_core::{KeyRef, Principal};
 use keyfold_operator::backup::Backup;
 use keyfold_operator::config::Config;
 use keyfold_operator::engine::Engine;
@@ -31,25 +31,36 @@ const PIPE_BYTES: usize = 64 * 1024;
 pub struct Options {
     /// A manifest, or a folder of them; edits apply as they are saved
     #[arg(short, long = "filename", value_name = "FILE_OR_FOLDER")]
-    files: Vec<PathBuf>,
+    pub files: Vec<PathBuf>,
     /// Where the keys and the SoftHSM2 token are kept [default: ~/.local/share/keyfold]
     #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
+    pub data: Option<PathBuf>,
     /// Where to listen [default: agent.sock in the data folder]
     #[arg(long, env = "KEYFOLD_SOCKET", value_name = "PATH")]
-    socket: Option<PathBuf>,
+    pub socket: Option<PathBuf>,
     /// Whose grants apply to callers
     #[arg(long = "as", value_name = "NAMESPACE:SERVICE_ACCOUNT", default_value = "default:default")]
-    caller: Principal,
+    pub caller: Principal,
+    /// Also serve the AWS KMS protocol on this loopback address
+    #[arg(long, value_name = "ADDR")]
+    pub aws: Option<std::net::SocketAddr>,
     /// Append audit lines to this file [default: standard output]
     #[arg(long, value_name = "FILE")]
-    audit: Option<PathBuf>,
+    pub audit: Option<PathBuf>,
     /// The operator's config, to use a real HSM
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// Serve the keys of this backup, and make no versions [default --data: a temporary folder]
     #[arg(long, value_name = "FILE")]
-    backup: Option<PathBuf>,
+    pub backup: Option<PathBuf>,
+}
+
+/// What `keyfold kms-plugin` adds.
+#[derive(Default)]
+pub struct Extras {
+    pub built_in: Vec<serde_json::Value>,
+    /// A socket for the KMS v2 protocol, and its key.
+    pub kubernetes: Option<(PathBuf, KeyRef)>,
 }
 
 /// Not in the working folder, where `git clean` would take the keys.
@@ -58,7 +69,7 @@ pub fn default_data_folder() -> Option<PathBuf> {
     Some(configured.or_else(|| Some(env::home_dir()?.join(".local/share")))?.join("keyfold"))
 }
 
-pub fn run(options: Options) -> anyhow::Result<()> {
+pub fn run(options: Options, extras: Extras) -> anyhow::Result<()> {
     process::init_logging(LogFormat::Text);
     let mut config = options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
     let backup = options.backup.as_deref().map(Backup::read).transpose()?;
@@ -71,7 +82,8 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     let data_path =
         scratch.as_ref().map(|folder| folder.path().to_owned()).or(options.data.clone()).or_else(default_data_folder);
     let data_path = data_path.context("there is no home folder; give --data")?;
-    let manifests = Manifests::open(options.files.clone())?;
+    let mut manifests = Manifests::open(options.files.clone())?;
+    manifests.build_in(&extras.built_in)?;
     let data = DataFolder::open(&data_path, &config)?;
     if config.uses_softhsm() {
         tracing::info!(data = ?data_path, "the root key is in SoftHSM2, beside its PIN: this is no hardware root");
@@ -82,7 +94,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let registry = Registry::new();
     let start = data.start(&config, manifests, backup, &registry);
-    let served = runtime.block_on(serve(options, &data_path, start, registry.clone(), audit.clone()));
+    let served = runtime.block_on(serve(options, extras, &data_path, start, registry.clone(), audit.clone()));
     runtime.shutdown_timeout(Duration::from_secs(1));
     audit.flush(DRAIN_TIME);
     served
@@ -90,6 +102,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 
 async fn serve(
     options: Options,
+    extras: Extras,
     data_path: &Path,
     start: impl Future<Output = anyhow::Result<Engine>>,
     registry: Registry,
@@ -98,6 +111,14 @@ async fn serve(
     let termination = process::termination()?;
     let socket_path = options.socket.unwrap_or_else(|| data_path.join(SOCKET_NAME));
     let socket = Socket::bind(&socket_path, SOCKET_MODE)?;
+    let kubernetes = extras
+        .kubernetes
+        .map(|(path, key)| Socket::bind(&path, SOCKET_MODE).map(|socket| (socket, key)))
+        .transpose()?;
+    let aws = match options.aws {
+        Some(address) => Some(AwsListener::bind(address).await?),
+        None => None,
+    };
     let (engine, drain) = (start.await?, Drain::default());
     // The key service outlives the socket's drain, so that calls in flight can finish.
     let keys =
@@ -109,6 +130,13 @@ async fn serve(
         spool: SpoolOptions { folder: data_path.to_owned(), limit_bytes: SpoolOptions::DEFAULT_LIMIT_BYTES },
         registry,
     });
+    if let Some(listener) = aws {
+        tracing::info!("serving the AWS KMS protocol on http://{}", listener.address()?);
+        drain.spawn(listener.serve(agent.clone(), drain.clone()));
+    }
+    if let Some((socket, key)) = kubernetes {
+        drain.spawn(socket.serve_kubernetes(agent.clone(), key, drain.clone()));
+    }
     drain.spawn(socket.serve(agent.clone(), drain.clone()));
     tracing::info!(socket = ?socket_path, "serving as {}", options.caller);
     termination.await;
@@ -126,6 +154,6 @@ fn in_process(keys: Arc<GrpcService>) -> OperatorLink {
     });
     OperatorLink {
         channel: Endpoint::from_static("http://operator").connect_with_connector_lazy(connector),
-        token_file: None,
+        credential: Credential::None,
     }
 }

@@ -7,8 +7,8 @@ use std::pin::Pin;
 use anyhow::{Context as _, ensure};
 use clap::Args;
 use futures::TryStreamExt;
+use keyfold_core::KeyRef;
 use keyfold_core::envelope::CHUNK_BYTES;
-use keyfold_core::{Context, KeyRef};
 use keyfold_proto::v1::{StreamRequest, StreamResponse};
 use tokio::io::AsyncRead;
 use tokio::sync::mpsc;
@@ -16,13 +16,17 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::io::ReaderStream;
 use tonic::{Response, Status, Streaming};
 
-use crate::client::{SocketOption, agent_error, context_pair};
+use crate::client::{Connection, ContextOption, agent_error};
 use crate::output::Output;
+use crate::report::progress_bar;
 
 #[derive(Args)]
 pub struct SealOptions {
     /// A name, NAMESPACE:NAME, a key id, alias/NAME or an ARN
     key: KeyRef,
+    /// Another key that opens the envelope too
+    #[arg(long, value_name = "KEY")]
+    also: Vec<KeyRef>,
     #[command(flatten)]
     transfer: Transfer,
 }
@@ -43,34 +47,34 @@ struct Transfer {
     /// Write this file, whole or not at all [default: standard output]
     #[arg(short, long = "out", value_name = "FILE")]
     output: Option<PathBuf>,
-    /// A pair of the encryption context; open needs the same pairs as seal
-    #[arg(long, value_name = "NAME=VALUE", value_parser = context_pair)]
-    context: Vec<(String, String)>,
     #[command(flatten)]
-    socket: SocketOption,
+    context: ContextOption,
+    #[command(flatten)]
+    connection: Connection,
 }
 
-pub async fn seal(SealOptions { key, transfer }: SealOptions) -> anyhow::Result<()> {
+pub async fn seal(SealOptions { key, also, transfer }: SealOptions) -> anyhow::Result<()> {
     ensure!(
         transfer.output.is_some() || !std::io::stdout().is_terminal(),
         "an envelope is binary; give -o FILE or a pipe"
     );
-    let mut client = transfer.socket.connect().await?;
-    transfer.run(Some(key), |requests| client.seal(requests)).await
+    let mut client = transfer.connection.connect().await?;
+    transfer.run(Some(key), &also, |requests| client.seal(requests)).await
 }
 
 pub async fn open(OpenOptions { key, transfer }: OpenOptions) -> anyhow::Result<()> {
-    let mut client = transfer.socket.connect().await?;
-    transfer.run(key, |requests| client.open(requests)).await
+    let mut client = transfer.connection.connect().await?;
+    transfer.run(key, &[], |requests| client.open(requests)).await
 }
 
 impl Transfer {
     async fn run<F: Future<Output = Result<Response<Streaming<StreamResponse>>, Status>>>(
         &self,
         key: Option<KeyRef>,
+        also: &[KeyRef],
         call: impl FnOnce(ReceiverStream<StreamRequest>) -> F,
     ) -> anyhow::Result<()> {
-        let context = Context::from_pairs(self.context.clone())?.pairs().clone();
+        let (context, also) = (self.context.pairs()?, also.iter().map(KeyRef::to_string).collect());
         let input_path = self.input.as_deref().filter(|path| *path != Path::new("-"));
         let unreadable = || format!("cannot read {}", input_path.unwrap_or(Path::new("standard input")).display());
         let input: Pin<Box<dyn AsyncRead>> = match input_path {
@@ -79,11 +83,14 @@ impl Transfer {
         };
         let mut output = Output::open(self.output.as_deref())?;
 
+        let length =
+            input_path.and_then(|path| path.metadata().ok()).filter(|file| file.is_file()).map(|file| file.len());
+        let bar = progress_bar(length, "{binary_bytes}, {binary_bytes_per_sec}");
         let (sender, requests) = mpsc::channel(2);
         let send = async {
             let key = key.map(|key| key.to_string()).unwrap_or_default();
             let mut pieces = ReaderStream::with_capacity(input, 4 * CHUNK_BYTES);
-            let mut next = Some(StreamRequest { key, context, ..StreamRequest::default() });
+            let mut next = Some(StreamRequest { key, context, also, ..StreamRequest::default() });
             while let Some(request) = next
                 && sender.send(request).await.is_ok()
             {
@@ -101,6 +108,10 @@ impl Transfer {
             let mut responses = call(ReceiverStream::new(requests)).await.map_err(agent_error)?.into_inner();
             while let Some(response) = responses.message().await.map_err(agent_error)? {
                 output.write(&response.data)?;
+                // A bar would mix with output that goes to the terminal.
+                if self.output.is_some() {
+                    bar.inc(response.data.len() as u64);
+                }
             }
             anyhow::Ok(())
         };

@@ -1,25 +1,24 @@
 //! `keyfold import`: fetches a wrapping key, wraps the material here, and sends it.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use clap::Args;
-use keyfold_core::import::WrappingAlgorithm;
-use keyfold_core::secret::KEY_BYTES;
-use keyfold_core::{KeyRef, SecretBytes};
+use keyfold_core::KeyRef;
+use keyfold_core::import::{CheckedMaterial, WrappingAlgorithm};
+use keyfold_core::metadata::{KeyMetadata, KeySpec, Keyword};
+use keyfold_core::pairs::from_pem_or_der;
 use keyfold_proto::v1::{ImportParametersRequest, ImportRequest, KeyRequest};
 
-use crate::client::{SocketOption, agent_error};
-
-const MAX_READ_BYTES: usize = 4096;
+use crate::client::{Connection, agent_error};
+use crate::input::{self, MAX_SMALL_BYTES};
+use crate::report::Format;
 
 #[derive(Args)]
 pub struct Options {
     /// A key with origin EXTERNAL
     key: KeyRef,
-    /// The material, as raw bytes [default: standard input]
+    /// A secret key as raw bytes, or a private key as PKCS#8 in PEM or DER [default: standard input]
     #[arg(short, long = "in", value_name = "FILE")]
     input: Option<PathBuf>,
     /// When Keyfold removes the material, in RFC 3339 [default: never]
@@ -29,15 +28,15 @@ pub struct Options {
     #[arg(long, conflicts_with_all = ["input", "expires_at"])]
     delete: bool,
     #[command(flatten)]
-    socket: SocketOption,
+    connection: Connection,
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
-    let (mut client, key) = (options.socket.connect().await?, options.key.to_string());
+pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
+    let (mut client, key) = (options.connection.connect().await?, options.key.to_string());
     let described = if options.delete {
         client.delete_imported_key_material(KeyRequest { key }).await
     } else {
-        let material = read_material(options.input).await?;
+        let material = input::bytes(options.input.as_deref(), MAX_SMALL_BYTES).await?;
         let algorithm = WrappingAlgorithm::RsaAesSha256;
         let wanted = ImportParametersRequest {
             key: key.clone(),
@@ -45,6 +44,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             ..Default::default()
         };
         let parameters = client.get_parameters_for_import(wanted).await.map_err(agent_error)?.into_inner();
+        let spec = KeySpec::from_keyword(&parameters.key_spec).unwrap_or_default();
+        let material = if spec.is_pair() { from_pem_or_der(material.expose()) } else { material };
+        let remedy = if spec.is_pair() {
+            "convert it with `openssl pkey`"
+        } else {
+            "give raw bytes; decode hex or base64 first"
+        };
+        let material = CheckedMaterial::new(spec, material).context(remedy)?.bytes;
         let wrapped_material =
             algorithm.wrap(&parameters.public_key, &material).context("the wrapping key is unusable")?;
         let import_token = parameters.import_token;
@@ -52,25 +59,6 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             .import_key_material(ImportRequest { key, import_token, wrapped_material, expires_at: options.expires_at })
             .await
     };
-    let described = described.map_err(agent_error)?.into_inner();
-    println!("key {}:{} is {}", described.namespace, described.name, described.state);
-    Ok(())
-}
-
-async fn read_material(path: Option<PathBuf>) -> anyhow::Result<SecretBytes> {
-    let path = path.unwrap_or_else(|| "/dev/stdin".into());
-    let read = move || {
-        // With room for all of it, so that growing leaves no copy.
-        let mut bytes = Vec::with_capacity(MAX_READ_BYTES + 1);
-        let result = File::open(&path).and_then(|file| file.take(MAX_READ_BYTES as u64).read_to_end(&mut bytes));
-        let material = SecretBytes::from(bytes);
-        result.map(|_| material).with_context(|| format!("cannot read {}", path.display()))
-    };
-    let material = tokio::task::spawn_blocking(read).await??;
-    let length = material.expose().len();
-    ensure!(
-        length == KEY_BYTES,
-        "the material must be {KEY_BYTES} raw bytes, not {length}; decode hex or base64 first"
-    );
-    Ok(material)
+    let key = KeyMetadata::try_from(described.map_err(agent_error)?.into_inner())?;
+    format.print(&key, |_| vec![vec![format!("key {}:{} is {}", key.namespace, key.name, key.state)]])
 }

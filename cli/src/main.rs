@@ -1,26 +1,48 @@
-//! `keyfold`: a client of the socket, the commands for recovery, and `keyfold dev`.
+//! `keyfold`: a client of the socket and of a cluster, the commands for recovery, and `keyfold dev`.
 
 mod audit;
 mod backup;
 mod check;
 mod client;
+mod cluster;
+mod cryptography;
 mod dev;
 mod doctor;
 mod envelopes;
 mod import;
+mod input;
+mod inspect;
+mod kms_plugin;
+mod management;
 mod output;
+mod report;
+mod rewrap;
+mod tree;
 
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser, Subcommand};
 use keyfold_core::{ErrorCode, KmsError};
 
-const EXIT_CODES: &str = "Exit codes: 0 done, 1 another failure, 2 bad usage, 3 denied, 4 damaged data or wrong context, \
-                          5 agent or operator unreachable, 6 no such key.";
+use self::client::block_on;
+use self::report::Format;
 
-/// Envelope encryption with keys that Keyfold keeps.
+const EXIT_CODES: &str = "Exit codes: 0 done, 1 another failure, 2 bad usage, 3 denied, 4 damaged data, wrong context \
+                          or bad signature, 5 agent or operator unreachable, 6 no such key.";
+
+/// Encrypt, sign and manage keys with Keyfold.
 #[derive(Parser)]
 #[command(name = "keyfold", version, after_help = EXIT_CODES)]
+struct Arguments {
+    /// Tables for people, or JSON for scripts
+    #[arg(long = "output", id = "output_format", global = true, value_enum, value_name = "FORMAT", default_value_t)]
+    format: Format,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
 enum Command {
     /// Run the controllers, key service and agent on this machine, with no cluster
     #[command(after_help = "Example:\n  keyfold dev -f config/samples")]
@@ -31,15 +53,28 @@ enum Command {
     /// Decrypt a sealed file
     #[command(after_help = "Example:\n  keyfold open -i orders.sealed -o orders.csv --context tenant=acme")]
     Open(envelopes::OpenOptions),
+    /// Move sealed files and wrapped keys to another key or version
+    #[command(after_help = "Example:\n  keyfold rewrap --to orders --context tenant=acme archive/ data-keys.jsonl")]
+    Rewrap(rewrap::Options),
+    /// Say which key and version a sealed file or a ciphertext needs
+    #[command(after_help = "Example:\n  keyfold inspect orders.sealed")]
+    Inspect(inspect::Options),
+    #[command(flatten)]
+    Cryptography(cryptography::Command),
+    #[command(flatten)]
+    Management(management::Command),
     /// Say whether calls would pass, and by which rule
     #[command(after_help = "Example:\n  keyfold check orders Encrypt Decrypt --context tenant=acme")]
     Check(check::Options),
-    /// Verify audit logs
-    #[command(subcommand)]
-    Audit(audit::Command),
     /// Bring your own material into a key with origin EXTERNAL
     #[command(after_help = "Example:\n  keyfold import orders -i material.bin")]
     Import(import::Options),
+    /// Draw roots, domains, keys, versions and grants
+    #[command(after_help = "Example:\n  kubectl keyfold tree -n shop")]
+    Tree(tree::Options),
+    /// Verify audit logs
+    #[command(subcommand, after_help = "Example:\n  keyfold audit verify pod.log")]
+    Audit(audit::Command),
     /// Write the sealed keys and their resources to one file
     #[command(after_help = "Example:\n  keyfold backup -o keyfold-$(date +%F).json")]
     Backup(backup::BackupOptions),
@@ -49,28 +84,62 @@ enum Command {
     /// Check the HSMs, and that every record opens
     #[command(after_help = "Example:\n  kubectl exec -n keyfold-system deploy/keyfold -- keyfold doctor")]
     Doctor(doctor::Options),
+    /// Encrypt an API server's Secrets, as its KMS v2 provider
+    #[command(
+        after_help = "Example:\n  keyfold kms-plugin --socket /run/keyfold/kms.sock --data /var/lib/keyfold --config hsm.yaml"
+    )]
+    KmsPlugin(kms_plugin::Options),
+    /// Print a shell's completions
+    #[command(after_help = "Example:\n  source <(keyfold completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+fn run(Arguments { format, command }: Arguments) -> anyhow::Result<()> {
+    let prints_text =
+        matches!(command, Command::Audit(_) | Command::Backup(_) | Command::Restore(_) | Command::Doctor(_));
+    if prints_text && format == Format::Json {
+        return Err(ErrorCode::Validation
+            .because("this command has no JSON output; a script can go by its exit code")
+            .into());
+    }
+    match command {
+        Command::Dev(options) => dev::run(options, dev::Extras::default()),
+        Command::Seal(options) => block_on(envelopes::seal(options)),
+        Command::Open(options) => block_on(envelopes::open(options)),
+        Command::Rewrap(options) => block_on(rewrap::run(options, format)),
+        Command::Inspect(options) => block_on(inspect::run(options, format)),
+        Command::Cryptography(command) => block_on(command.run(format)),
+        Command::Management(command) => block_on(command.run(format)),
+        Command::Check(options) => block_on(check::run(options, format)),
+        Command::Import(options) => block_on(import::run(options, format)),
+        Command::Tree(options) => block_on(tree::run(options, format)),
+        Command::Audit(command) => audit::run(command),
+        Command::Backup(options) => block_on(backup::back_up(options)),
+        Command::Restore(options) => block_on(backup::restore(options)),
+        Command::Doctor(options) => doctor::run(options),
+        Command::KmsPlugin(options) => kms_plugin::run(options),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "keyfold", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+    }
 }
 
 fn main() -> ExitCode {
     let result =
-        keyfold_runtime::process::forbid_core_dumps().map_err(Into::into).and_then(|()| match Command::parse() {
-            Command::Dev(options) => dev::run(options),
-            Command::Seal(options) => client::block_on(envelopes::seal(options)),
-            Command::Open(options) => client::block_on(envelopes::open(options)),
-            Command::Check(options) => client::block_on(check::run(options)),
-            Command::Audit(command) => audit::run(command),
-            Command::Import(options) => client::block_on(import::run(options)),
-            Command::Backup(options) => client::block_on(backup::back_up(options)),
-            Command::Restore(options) => client::block_on(backup::restore(options)),
-            Command::Doctor(options) => doctor::run(options),
-        });
+        keyfold_runtime::process::forbid_core_dumps().map_err(Into::into).and_then(|()| run(Arguments::parse()));
     let Err(error) = result else { return ExitCode::SUCCESS };
-    eprintln!("keyfold: {error:#}");
+    // A reader such as `head` has what it wanted.
+    if error.downcast_ref::<std::io::Error>().is_none_or(|error| error.kind() != ErrorKind::BrokenPipe) {
+        eprintln!("keyfold: {error:#}");
+    }
     ExitCode::from(match error.downcast_ref::<KmsError>().map(|error| error.code) {
         _ if error.is::<audit::Damaged>() => 4,
-        Some(ErrorCode::Validation) => 2,
+        Some(ErrorCode::Validation | ErrorCode::InvalidKeyUsage) => 2,
         Some(ErrorCode::AccessDenied | ErrorCode::Disabled | ErrorCode::InvalidState) => 3,
         Some(ErrorCode::InvalidCiphertext | ErrorCode::IncorrectKey | ErrorCode::IncorrectKeyMaterial) => 4,
+        Some(ErrorCode::InvalidSignature | ErrorCode::InvalidMac) => 4,
         Some(ErrorCode::DependencyTimeout | ErrorCode::KeyUnavailable) => 5,
         Some(ErrorCode::NotFound) => 6,
         _ => 1,

@@ -20,26 +20,9 @@ const NONCE: [u8; NONCE_BYTES] = [0; NONCE_BYTES];
 
 /// Bytes that are known to have the layout of a ciphertext.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Ciphertext(Vec<u8>);
+pub struct Ciphertext<B = Vec<u8>>(B);
 
 impl Ciphertext {
-    pub fn parse(bytes: Vec<u8>) -> Result<Self, KmsError> {
-        let refuse = |problem: String| Err(ErrorCode::InvalidCiphertext.because(problem));
-        let overhead = match bytes.as_slice() {
-            [] | [FORMAT] | [FORMAT, DERIVED_AES_256_GCM, ..] => HEADER_BYTES + TAG_BYTES,
-            [FORMAT, AES_256_GCM_IN_HSM, ..] => NAMING_BYTES + NONCE_BYTES + TAG_BYTES,
-            start if start.starts_with(crate::envelope::MAGIC) => {
-                return refuse("this is an envelope: use open, not decrypt".to_owned());
-            }
-            _ => return refuse("this is not a Keyfold ciphertext, or a newer release made it".to_owned()),
-        };
-        if !(overhead..=overhead + MAX_PLAINTEXT_BYTES).contains(&bytes.len()) {
-            let longest = overhead + MAX_PLAINTEXT_BYTES;
-            return refuse(format!("a ciphertext has {overhead} to {longest} bytes, and this has {}", bytes.len()));
-        }
-        Ok(Self(bytes))
-    }
-
     /// For a key in the HSM. `encrypt` takes the associated data, and returns the nonce, the ciphertext and the tag.
     pub async fn encrypt_in_hsm<F: Future<Output = Result<Vec<u8>, KmsError>>>(
         key_id: KeyId,
@@ -50,12 +33,6 @@ impl Ciphertext {
         let header = [&[FORMAT, AES_256_GCM_IN_HSM][..], key_id.as_bytes(), version_id.as_bytes()].concat();
         let sealed = encrypt(associated_data(&header, context)).await?;
         Self::parse([header, sealed].concat())
-    }
-
-    /// The associated data and the sealed bytes that the HSM decrypts.
-    pub fn parts_for_hsm(&self, context: &Context) -> (Vec<u8>, Vec<u8>) {
-        let (header, sealed) = self.0.split_at(NAMING_BYTES);
-        (associated_data(header, context), sealed.to_vec())
     }
 
     pub fn encrypt(
@@ -75,8 +52,38 @@ impl Ciphertext {
         Self(bytes)
     }
 
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0
+    }
+}
+
+impl<B: AsRef<[u8]>> Ciphertext<B> {
+    pub fn parse(bytes: B) -> Result<Self, KmsError> {
+        let refuse = |problem: String| Err(ErrorCode::InvalidCiphertext.because(problem));
+        let overhead = match bytes.as_ref() {
+            [] | [FORMAT] | [FORMAT, DERIVED_AES_256_GCM, ..] => HEADER_BYTES + TAG_BYTES,
+            [FORMAT, AES_256_GCM_IN_HSM, ..] => NAMING_BYTES + NONCE_BYTES + TAG_BYTES,
+            start if start.starts_with(crate::envelope::MAGIC) => {
+                return refuse("this is an envelope: use open, not decrypt".to_owned());
+            }
+            _ => return refuse("this is not a Keyfold ciphertext, or a newer release made it".to_owned()),
+        };
+        let length = bytes.as_ref().len();
+        if !(overhead..=overhead + MAX_PLAINTEXT_BYTES).contains(&length) {
+            let longest = overhead + MAX_PLAINTEXT_BYTES;
+            return refuse(format!("a ciphertext has {overhead} to {longest} bytes, and this has {length}"));
+        }
+        Ok(Self(bytes))
+    }
+
+    /// The associated data and the sealed bytes that the HSM decrypts.
+    pub fn parts_for_hsm(&self, context: &Context) -> (Vec<u8>, Vec<u8>) {
+        let (header, sealed) = self.as_bytes().split_at(NAMING_BYTES);
+        (associated_data(header, context), sealed.to_vec())
+    }
+
     pub fn decrypt(&self, partition_key: &SecretKey, context: &Context) -> Result<SecretBytes, KmsError> {
-        let (header, sealed) = self.0.split_at_checked(HEADER_BYTES).ok_or_else(KmsError::not_authentic)?;
+        let (header, sealed) = self.as_bytes().split_at_checked(HEADER_BYTES).ok_or_else(KmsError::not_authentic)?;
         let key = message_key(partition_key, &header[NAMING_BYTES..]);
         gcm_decrypt(&key, &NONCE, &associated_data(header, context), sealed).ok_or_else(KmsError::not_authentic)
     }
@@ -90,15 +97,11 @@ impl Ciphertext {
     }
 
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    pub fn into_bytes(self) -> Vec<u8> {
-        self.0
+        self.0.as_ref()
     }
 
     fn id_at(&self, offset: usize) -> [u8; ID_BYTES] {
-        *self.0[offset..].first_chunk().expect("parse checked the length")
+        *self.as_bytes()[offset..].first_chunk().expect("parse checked the length")
     }
 }
 

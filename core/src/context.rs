@@ -24,6 +24,17 @@ impl Context {
         Ok(context)
     }
 
+    /// Takes the map as it is, if it is within the limits.
+    pub fn from_map(pairs: BTreeMap<String, String>) -> Result<Self, KmsError> {
+        let bytes: usize = pairs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let fits = pairs.len() <= MAX_CONTEXT_PAIRS && bytes <= MAX_CONTEXT_BYTES && !pairs.contains_key("");
+        if fits { Ok(Self(pairs)) } else { Self::from_pairs(pairs) }
+    }
+
+    pub fn into_pairs(self) -> BTreeMap<String, String> {
+        self.0
+    }
+
     fn insert(&mut self, name: String, value: String) -> Result<(), KmsError> {
         let bytes = self.0.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
         let problem = if name.is_empty() {

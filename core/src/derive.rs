@@ -1,22 +1,48 @@
 //! The derivation tree below a key version. docs/formats.md specifies it; the labels are frozen.
 
+use crate::context::Context;
 use crate::ids::{KeyId, VersionId};
 use crate::primitives::kbkdf;
-use crate::secret::{KEY_BYTES, SecretKey};
+use crate::secret::{KEY_BYTES, SecretBytes, SecretKey};
 
-fn derive(parent: &SecretKey, label: &str, context: &[&[u8]]) -> SecretKey {
-    const OUTPUT_BITS: u32 = 8 * KEY_BYTES as u32;
+fn derive_into(parent: &[u8], label: &str, context: &[&[u8]], output: &mut [u8]) {
     let mut fixed_input = Vec::with_capacity(64);
     fixed_input.extend_from_slice(label.as_bytes());
     fixed_input.push(0);
     context.iter().for_each(|part| fixed_input.extend_from_slice(part));
-    fixed_input.extend_from_slice(&OUTPUT_BITS.to_be_bytes());
-    SecretKey::filled_by(|key| kbkdf(parent.expose(), &fixed_input, key))
+    fixed_input.extend_from_slice(&(8 * output.len() as u32).to_be_bytes());
+    kbkdf(parent, &fixed_input, output);
+}
+
+fn derive(parent: &SecretKey, label: &str, context: &[&[u8]]) -> SecretKey {
+    SecretKey::filled_by(|key| derive_into(parent.expose(), label, context, key))
 }
 
 /// The subkey of a version that serves encryption, and nothing else.
 pub fn encryption_subkey(material: &SecretKey, key_id: KeyId, version_id: VersionId) -> SecretKey {
     derive(material, "keyfold-encrypt", &[key_id.as_bytes(), version_id.as_bytes()])
+}
+
+pub fn derivation_subkey(material: &SecretKey, key_id: KeyId, version_id: VersionId) -> SecretKey {
+    derive(material, "keyfold-derive", &[key_id.as_bytes(), version_id.as_bytes()])
+}
+
+/// As long as the material.
+pub fn mac_subkey(material: &SecretBytes, key_id: KeyId, version_id: VersionId) -> SecretBytes {
+    let mut subkey = material.clone();
+    derive_into(material.expose(), "keyfold-mac", &[key_id.as_bytes(), version_id.as_bytes()], subkey.expose_mut());
+    subkey
+}
+
+/// HKDF's info for `derive-key`. The length is in it, so that a short key is no prefix of a longer one.
+pub(crate) fn entity_info(purpose: &str, entity: &str, context: &Context, bytes: usize) -> Vec<u8> {
+    let mut info = (bytes as u32).to_be_bytes().to_vec();
+    for text in [purpose, entity] {
+        info.extend_from_slice(&(text.len() as u32).to_be_bytes());
+        info.extend_from_slice(text.as_bytes());
+    }
+    context.encode_into(&mut info);
+    info
 }
 
 /// Descends one level for each value, so that the key of a tenant also covers that tenant's collections.
@@ -25,8 +51,10 @@ pub fn partition_key<S: AsRef<str>>(parent: &SecretKey, values: &[S]) -> SecretK
 }
 
 /// Recognizes imported material without revealing it, or that another key has the same.
-pub fn import_fingerprint(material: &SecretKey, key_id: KeyId) -> Vec<u8> {
-    derive(material, "keyfold-fingerprint", &[key_id.as_bytes()]).expose().to_vec()
+pub fn import_fingerprint(material: &[u8], key_id: KeyId) -> Vec<u8> {
+    let mut fingerprint = vec![0; KEY_BYTES];
+    derive_into(material, "keyfold-fingerprint", &[key_id.as_bytes()], &mut fingerprint);
+    fingerprint
 }
 
 pub(crate) fn handover_key(shared_secret: &SecretKey) -> SecretKey {

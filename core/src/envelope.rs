@@ -11,12 +11,14 @@ use crate::secret::{KEY_BYTES, SecretKey};
 pub const CHUNK_BYTES: usize = 64 * 1024;
 pub const MAX_RECIPIENTS: usize = 16;
 
-pub(crate) const MAGIC: &[u8; 4] = b"KFEV";
+/// No header that Keyfold writes is longer.
+pub const MAX_HEADER_BYTES: usize = 2048;
+pub const MAGIC: &[u8; 4] = b"KFEV";
 const FORMAT: u8 = 1;
 const SEALED_CHUNK_BYTES: usize = CHUNK_BYTES + TAG_BYTES;
 
 /// What precedes the chunks: the header with its MAC, and the commitment that starts the body.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Preamble {
     wrapped_keys: Vec<Ciphertext>,
     header_mac: [u8; MAC_BYTES],
@@ -67,6 +69,30 @@ impl Preamble {
 
     pub fn wrapped_keys(&self) -> &[Ciphertext] {
         &self.wrapped_keys
+    }
+
+    /// Puts `new` in the place of `replaced` and of any earlier one for its key. The other keys stay.
+    pub(crate) fn with_key(
+        &self,
+        data_key: &SecretKey,
+        new: Ciphertext,
+        replaced: Option<usize>,
+    ) -> Result<Self, KmsError> {
+        self.authenticate(data_key)?;
+        let stays = |&(index, old): &(usize, &Ciphertext)| Some(index) != replaced && old.key_id() != new.key_id();
+        let mut wrapped_keys: Vec<_> =
+            self.wrapped_keys.iter().enumerate().filter(stays).map(|(_, old)| old.clone()).collect();
+        if wrapped_keys.len() == MAX_RECIPIENTS {
+            return Err(ErrorCode::LimitExceeded.because(format!("an envelope has at most {MAX_RECIPIENTS} keys")));
+        }
+        wrapped_keys.insert(replaced.unwrap_or(MAX_RECIPIENTS).min(wrapped_keys.len()), new);
+        Ok(Self::new(data_key, wrapped_keys))
+    }
+
+    fn authenticate(&self, data_key: &SecretKey) -> Result<(), KmsError> {
+        let authentic = equal_in_constant_time(&self.header_mac, &header_mac(data_key, &self.wrapped_keys))
+            & equal_in_constant_time(&self.commitment, &envelope_commitment(data_key));
+        authentic.then_some(()).ok_or_else(KmsError::not_authentic)
     }
 }
 
@@ -156,9 +182,7 @@ pub struct Opener(Chunks);
 
 impl Opener {
     pub fn new(data_key: SecretKey, preamble: &Preamble) -> Result<Self, KmsError> {
-        let authentic = equal_in_constant_time(&preamble.header_mac, &header_mac(&data_key, &preamble.wrapped_keys))
-            & equal_in_constant_time(&preamble.commitment, &envelope_commitment(&data_key));
-        authentic.then(|| Self(Chunks::new(&data_key))).ok_or_else(KmsError::not_authentic)
+        preamble.authenticate(&data_key).map(|()| Self(Chunks::new(&data_key)))
     }
 }
 

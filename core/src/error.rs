@@ -39,16 +39,26 @@ error_codes! {
     AlreadyExists = "AlreadyExistsException", 409;
     DependencyTimeout = "DependencyTimeoutException", 503;
     Disabled = "DisabledException", 409;
+    DryRun = "DryRunOperationException", 412;
     ExpiredImportToken = "ExpiredImportTokenException", 400;
     IncorrectKey = "IncorrectKeyException", 400;
     IncorrectKeyMaterial = "IncorrectKeyMaterialException", 400;
     Internal = "KMSInternalException", 500;
     InvalidCiphertext = "InvalidCiphertextException", 400;
+    InvalidAliasName = "InvalidAliasNameException", 400;
+    InvalidArn = "InvalidArnException", 400;
+    InvalidGrantToken = "InvalidGrantTokenException", 400;
     InvalidImportToken = "InvalidImportTokenException", 400;
+    InvalidKeyUsage = "InvalidKeyUsageException", 400;
+    InvalidMac = "KMSInvalidMacException", 400;
+    InvalidMarker = "InvalidMarkerException", 400;
+    InvalidSignature = "KMSInvalidSignatureException", 400;
     InvalidState = "KMSInvalidStateException", 409;
     KeyUnavailable = "KeyUnavailableException", 503;
     LimitExceeded = "LimitExceededException", 413;
+    MalformedPolicy = "MalformedPolicyDocumentException", 400;
     NotFound = "NotFoundException", 404;
+    Tag = "TagException", 400;
     Throttling = "ThrottlingException", 429;
     UnknownOperation = "UnknownOperationException", 404;
     UnsupportedOperation = "UnsupportedOperationException", 400;
@@ -89,6 +99,10 @@ impl KmsError {
     /// Rounded up, so that it is never too soon.
     pub fn retry_after_ms(&self) -> Option<u64> {
         self.retry_after.map(|wait| wait.as_nanos().div_ceil(1_000_000) as u64)
+    }
+
+    pub fn dry_run() -> Self {
+        ErrorCode::DryRun.because("the request would have succeeded, and DryRun is set")
     }
 
     /// Every failed tag check reads the same, so that it is no oracle.

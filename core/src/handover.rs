@@ -7,6 +7,7 @@ use aws_lc_rs::rand::SystemRandom;
 use crate::derive::handover_key;
 use crate::primitives::{kwp_unwrap, kwp_wrap};
 use crate::secret::SecretKey;
+use crate::subkey::{Purpose, PurposeKey};
 
 /// One side of one handover.
 pub struct Party {
@@ -32,11 +33,11 @@ impl Party {
 }
 
 impl Handover {
-    pub fn wrap(&self, key: &SecretKey) -> Vec<u8> {
+    pub fn wrap(&self, key: &PurposeKey) -> Vec<u8> {
         kwp_wrap(&self.0, key.expose()).expect("a key is not empty")
     }
 
-    pub fn unwrap(&self, wrapped: &[u8]) -> Option<SecretKey> {
-        SecretKey::from_slice(kwp_unwrap(&self.0, wrapped)?.expose())
+    pub fn unwrap(&self, purpose: Purpose, wrapped: &[u8]) -> Option<PurposeKey> {
+        PurposeKey::from_bytes(purpose, kwp_unwrap(&self.0, wrapped)?.expose())
     }
 }

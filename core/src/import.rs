@@ -1,19 +1,58 @@
 //! Bringing in key material under a one-time RSA key, in the ways that AWS KMS does.
 
-use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rsa::{
-    KeySize, OAEP_SHA1_MGF1SHA1, OAEP_SHA256_MGF1SHA256, OaepAlgorithm, OaepPublicEncryptingKey, PrivateDecryptingKey,
+    OAEP_SHA1_MGF1SHA1, OAEP_SHA256_MGF1SHA256, OaepAlgorithm, OaepPublicEncryptingKey, PrivateDecryptingKey,
     PublicEncryptingKey,
 };
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{ErrorCode, KmsError, quoted};
+use crate::derive::import_fingerprint;
+use crate::error::{ErrorCode, KmsError};
 use crate::ids::KeyId;
+use crate::pairs::PrivateKey;
 use crate::primitives::{kwp_unwrap, kwp_wrap, oaep_decrypt};
 use crate::secret::{SecretBytes, SecretKey};
+use crate::specs::{Family, KeySpec};
 
 pub const TOKEN_LIFETIME: SignedDuration = SignedDuration::from_hours(24);
+pub(crate) const SHORTEST_HMAC_KEY: usize = 28;
+const LONGEST_HMAC_KEY: usize = 128;
+
+/// Material that fits its key's spec, as its record will hold it.
+pub struct CheckedMaterial {
+    pub bytes: SecretBytes,
+    /// Empty unless it is a pair.
+    pub public_key: Vec<u8>,
+}
+
+impl CheckedMaterial {
+    pub fn new(spec: KeySpec, bytes: SecretBytes) -> Result<Self, KmsError> {
+        let length = bytes.expose().len();
+        let shortest = if spec == KeySpec::Hmac224 { SHORTEST_HMAC_KEY } else { spec.bytes() };
+        let problem = match spec.family() {
+            Family::Aes if length != shortest => {
+                format!("an {spec} key has {shortest} bytes, and the material has {length}")
+            }
+            Family::Hmac if !(shortest..=LONGEST_HMAC_KEY).contains(&length) => {
+                format!("an {spec} key has {shortest} to {LONGEST_HMAC_KEY} bytes, and the material has {length}")
+            }
+            Family::Aes | Family::Hmac => return Ok(Self { bytes, public_key: Vec::new() }),
+            _ => match PrivateKey::from_pkcs8(spec, bytes.expose()) {
+                Some(key) => return Ok(Self { bytes: key.pkcs8().clone(), public_key: key.public.der().to_vec() }),
+                None => format!(
+                    "the material is not an {spec} private key in unencrypted PKCS#8, with its seed if it has one"
+                ),
+            },
+        };
+        Err(ErrorCode::IncorrectKeyMaterial.because(problem))
+    }
+
+    /// A pair is known by its public half, since one private key has many encodings.
+    pub fn fingerprint(&self, key_id: KeyId) -> Vec<u8> {
+        import_fingerprint(if self.public_key.is_empty() { self.bytes.expose() } else { &self.public_key }, key_id)
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -68,31 +107,6 @@ pub enum WrappingAlgorithm {
     RsaAesSha1,
 }
 
-pub struct WrappingKey {
-    pub private_pkcs8: SecretBytes,
-    pub public_der: Vec<u8>,
-}
-
-impl WrappingKey {
-    /// Takes up to a few seconds.
-    pub fn generate(spec: &str) -> Result<Self, KmsError> {
-        let size = match spec {
-            "RSA_2048" => KeySize::Rsa2048,
-            "" | "RSA_3072" => KeySize::Rsa3072,
-            "RSA_4096" => KeySize::Rsa4096,
-            _ => {
-                let problem = format!("wrapping_key_spec {} is not RSA_2048, RSA_3072 or RSA_4096", quoted(spec));
-                return Err(ErrorCode::Validation.because(problem));
-            }
-        };
-        let generated = PrivateDecryptingKey::generate(size).and_then(|key| {
-            let (private, public) = (key.as_der()?, key.public_key().as_der()?);
-            Ok(Self { private_pkcs8: private.as_ref().to_vec().into(), public_der: public.as_ref().to_vec() })
-        });
-        generated.map_err(|_| ErrorCode::Internal.because("cannot make an RSA key"))
-    }
-}
-
 impl WrappingAlgorithm {
     pub fn wrap(self, public_der: &[u8], material: &SecretBytes) -> Option<Vec<u8>> {
         let key = OaepPublicEncryptingKey::new(PublicEncryptingKey::from_der(public_der).ok()?).ok()?;
@@ -122,7 +136,7 @@ impl WrappingAlgorithm {
         })
     }
 
-    fn uses_aes(self) -> bool {
+    pub fn uses_aes(self) -> bool {
         matches!(self, Self::RsaAesSha256 | Self::RsaAesSha1)
     }
 

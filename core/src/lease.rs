@@ -5,12 +5,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::access::{Terms, VersionRef};
-use crate::derive::partition_key;
 use crate::error::KmsError;
 use crate::ids::VersionId;
 use crate::metadata::KeyState;
-use crate::request::{KeyUse, UnlockedKey};
-use crate::secret::SecretKey;
+use crate::request::{KeyUse, VersionChoice};
+use crate::subkey::{Purpose, PurposeKey, UnlockedKey};
 
 pub const MAX_LEASE: Duration = Duration::from_secs(600);
 /// A lease holds this many of the newest versions. Older ones decrypt in the operator.
@@ -22,7 +21,7 @@ pub struct Subkey {
     pub version: VersionId,
     /// The leading `partitionBy` values that this key is confined to.
     pub partition: Vec<String>,
-    pub key: SecretKey,
+    pub key: PurposeKey,
 }
 
 pub struct Lease {
@@ -33,29 +32,40 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// Authorizes one use and finds its key. `None` means that the use is allowed, but must run in the operator.
-    pub fn unlock(&self, key_use: &KeyUse<'_>, now: Timestamp) -> Result<Option<UnlockedKey>, KmsError> {
-        if self.terms.state == KeyState::PendingDeletion {
+    /// Authorizes one use and finds the versions for it. With none, it is allowed but must run in the operator.
+    pub fn unlock(&self, key_use: &KeyUse<'_>, now: Timestamp) -> Result<Vec<UnlockedKey>, KmsError> {
+        let terms = &self.terms;
+        if terms.state == KeyState::PendingDeletion {
             // The operator refuses it, and tells the owner that the key is still in use.
-            return self.terms.decide(key_use.operation, key_use.context, now).map(|_| None);
+            return terms.decide(key_use.operation, key_use.context, now).map(|_| Vec::new());
         }
-        self.terms.authorize(key_use.operation, key_use.context, now)?;
-        let partition = self.terms.partition_of(key_use.context)?;
-        Ok(self.version_for(key_use).and_then(|version| {
+        terms.authorize(key_use.operation, key_use.context, now)?;
+        let (choice, partition) = (key_use.fit(terms)?, terms.partition_of(key_use.context)?);
+        let purpose = Purpose::serving(key_use.operation);
+        let unlock = |&version: &VersionRef| {
             let subkey = self.subkeys.iter().find(|subkey| {
                 subkey.version == version.id
+                    && subkey.key.purpose() == purpose
                     && partition.get(..subkey.partition.len()).is_some_and(|leading| subkey.partition == leading)
             })?;
-            let key = partition_key(&subkey.key, &partition[subkey.partition.len()..]);
-            Some(UnlockedKey { version, key })
-        }))
-    }
-
-    fn version_for(&self, key_use: &KeyUse<'_>) -> Option<VersionRef> {
-        let wanted = |version: &VersionRef| match key_use.ciphertext {
-            Some(ciphertext) => version.id == ciphertext.version_id() && version.key_id == ciphertext.key_id(),
-            None => Some(version.id) == self.terms.current,
+            let algorithm = *terms.key_spec.algorithms(terms.usage).first()?;
+            Some(UnlockedKey {
+                version,
+                algorithm,
+                key: subkey.key.for_partition(&partition[subkey.partition.len()..]),
+            })
         };
-        self.terms.versions.iter().copied().find(wanted)
+        let mut wanted = terms.versions.iter().filter(|version| match choice {
+            VersionChoice::Current => Some(version.id) == terms.current,
+            // Only the operator can see all the records that may share a number.
+            VersionChoice::Number(number) => version.number == number && terms.has_unique_numbers,
+            VersionChoice::Id(id) => version.id == id,
+            VersionChoice::Sealed(key_id, id) => version.id == id && version.key_id == key_id,
+            VersionChoice::Any => true,
+        });
+        Ok(match choice {
+            VersionChoice::Any => wanted.filter_map(unlock).collect(),
+            _ => wanted.next().and_then(unlock).map_or_else(Vec::new, |key| vec![key]),
+        })
     }
 }

@@ -16,6 +16,7 @@ use crate::record::KeyVersion;
 pub struct History {
     /// The oldest key's versions come last, in order.
     versions: Vec<Arc<KeyVersion>>,
+    repeats_a_number: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +37,8 @@ impl History {
     pub fn new(mut versions: Vec<Arc<KeyVersion>>) -> Self {
         versions
             .sort_by_key(|v| (std::cmp::Reverse((v.key_created_at, v.key_id)), v.version, v.created_at, v.version_id));
-        Self { versions }
+        let numbers: BTreeSet<u32> = versions.iter().map(|version| version.version).collect();
+        Self { repeats_a_number: numbers.len() < versions.len(), versions }
     }
 
     pub fn newest_first(&self) -> impl Iterator<Item = &KeyVersion> {
@@ -88,9 +90,9 @@ impl History {
         numbers().zip(numbers().skip(1).chain([0])).flat_map(|(upper, lower)| (lower + 1..upper).rev())
     }
 
-    /// Whether two records of the main key have one number, as after a restore of what had been lost.
-    pub fn has_repeated_number(&self) -> bool {
-        self.of_main_key().zip(self.of_main_key().skip(1)).any(|(left, right)| left.version == right.version)
+    /// Whether a number is enough to name a version. It is not after a restore of what had been lost.
+    pub fn has_unique_numbers(&self) -> bool {
+        !self.repeats_a_number
     }
 
     pub fn next_rotation(&self, schedule: Schedule) -> Option<Timestamp> {
@@ -141,6 +143,8 @@ mod tests {
             activates_at: None,
             rotation_request: None,
             import: None,
+            public_key: vec![],
+            lacks: vec![],
         }
     }
 

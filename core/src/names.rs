@@ -125,6 +125,20 @@ impl fmt::Display for KeyRef {
     }
 }
 
+/// How AWS clients name a service account.
+pub fn role_arn(account: &str, namespace: &str, name: &str) -> String {
+    format!("arn:aws:iam::{account}:role/{namespace}/{name}")
+}
+
+/// The namespace and name, unchecked.
+pub fn role_in_arn<'a>(arn: &'a str, account: &str) -> Option<(&'a str, &'a str)> {
+    arn.strip_prefix("arn:aws:iam::")?.strip_prefix(account)?.strip_prefix(":role/")?.split_once('/')
+}
+
+pub fn account_in_arn(arn: &str) -> &str {
+    arn.split(':').nth(4).unwrap_or_default()
+}
+
 fn is_dns_word(text: &str) -> bool {
     !text.is_empty()
         && !text.starts_with('-')

@@ -5,9 +5,10 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::kdf::{KbkdfCtrHmacAlgorithmId, get_kbkdf_ctr_hmac_algorithm, kbkdf_ctr_hmac};
 use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrapPadded};
 use aws_lc_rs::rsa::{OaepAlgorithm, OaepPrivateDecryptingKey, PrivateDecryptingKey};
-use aws_lc_rs::{constant_time, hmac};
+use aws_lc_rs::{constant_time, hkdf, hmac};
 
 use crate::secret::{SecretBytes, SecretKey};
+use crate::specs::Algorithm;
 
 pub const NONCE_BYTES: usize = 12;
 pub const TAG_BYTES: usize = 16;
@@ -29,9 +30,37 @@ pub fn kbkdf(key: &[u8], fixed_input: &[u8], output: &mut [u8]) {
     kbkdf_ctr_hmac(algorithm, key, fixed_input, output).expect("neither the key nor the output is empty");
 }
 
+pub fn sha256(message: &[u8]) -> [u8; 32] {
+    <sha2::Sha256 as sha2::Digest>::digest(message).into()
+}
+
 pub fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; MAC_BYTES] {
     let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), message);
     tag.as_ref().try_into().expect("SHA-256 gives 32 bytes")
+}
+
+pub fn hmac(algorithm: Algorithm, key: &[u8], message: &[u8]) -> Vec<u8> {
+    let hash = match algorithm {
+        Algorithm::HmacSha224 => hmac::HMAC_SHA224,
+        Algorithm::HmacSha384 => hmac::HMAC_SHA384,
+        Algorithm::HmacSha512 => hmac::HMAC_SHA512,
+        _ => hmac::HMAC_SHA256,
+    };
+    hmac::sign(&hmac::Key::new(hash, key), message).as_ref().to_vec()
+}
+
+/// RFC 5869. `None` past its limit of 8,160 bytes.
+pub fn hkdf_sha256(key: &[u8], salt: &[u8], info: &[u8], bytes: usize) -> Option<SecretBytes> {
+    struct Length(usize);
+    impl hkdf::KeyType for Length {
+        fn len(&self) -> usize {
+            self.0
+        }
+    }
+    let (extracted, mut output) =
+        (hkdf::Salt::new(hkdf::HKDF_SHA256, salt).extract(key), SecretBytes::from(vec![0; bytes]));
+    extracted.expand(&[info], Length(bytes)).ok()?.fill(output.expose_mut()).ok()?;
+    Some(output)
 }
 
 pub fn equal_in_constant_time(left: &[u8], right: &[u8]) -> bool {

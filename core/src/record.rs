@@ -11,6 +11,7 @@ use crate::import::{Import, ImportToken};
 use crate::metadata::{KeyShape, Origin};
 use crate::names::KeyName;
 use crate::roots::RootChange;
+use crate::specs::Algorithm;
 
 const FORMAT: u32 = 1;
 /// What a record seals when it has no material. Some modules refuse an empty message.
@@ -85,6 +86,12 @@ pub struct KeyVersion {
     /// For `origin: EXTERNAL`, from the first import on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub import: Option<Import>,
+    /// Of a pair, as a DER SubjectPublicKeyInfo.
+    #[serde(default, skip_serializing_if = "Vec::is_empty", with = "hex")]
+    pub public_key: Vec<u8>,
+    /// For `origin: HSM`, the spec's algorithms that failed the HSM's self-test.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lacks: Vec<Algorithm>,
 }
 
 /// A namespace's pair of HSM keys, each wrapped by the root. Every record carries its own copy.
@@ -150,6 +157,12 @@ impl KeyVersion {
 
     pub fn has_material(&self, now: Timestamp) -> bool {
         self.shape.origin != Origin::External || self.import.as_ref().is_some_and(|import| import.is_usable(now))
+    }
+
+    /// The default comes first.
+    pub fn algorithms(&self) -> Vec<Algorithm> {
+        let all = self.shape.key_spec.algorithms(self.shape.usage).iter().copied();
+        all.filter(|algorithm| !self.lacks.contains(algorithm)).collect()
     }
 
     pub fn reference(&self) -> VersionRef {

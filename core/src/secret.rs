@@ -58,6 +58,11 @@ impl SecretBytes {
         &self.0
     }
 
+    /// For the answer to its owner. What is returned is not wiped.
+    pub fn into_exposed(mut self) -> Vec<u8> {
+        std::mem::take(&mut self.0)
+    }
+
     pub(crate) fn expose_mut(&mut self) -> &mut [u8] {
         &mut self.0
     }

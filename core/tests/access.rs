@@ -22,6 +22,10 @@ fn terms(partition_by: &[&str], rules: Vec<Rule>) -> Terms {
         caller: "shop:api".parse().unwrap(),
         environment: "default".into(),
         caller_environment: "default".into(),
+        arn: String::new(),
+        key_spec: Default::default(),
+        usage: Default::default(),
+        has_unique_numbers: true,
         origin: Default::default(),
         aliases: vec![],
         state: KeyState::Enabled,
@@ -39,6 +43,7 @@ fn allow(operations: &[Operation], context: ContextLimit) -> Rule {
         effect: Effect::Allow,
         operations: operations.into(),
         context,
+        ignores_case: false,
         expires_at: None,
     }
 }
@@ -109,7 +114,7 @@ proptest! {
     #[test]
     fn a_leased_partition_serves_only_what_is_allowed(rules in rules(), depth in 0..3usize) {
         let terms = terms(&["tenant", "table"][..depth], rules);
-        for partition in terms.leasable_partitions(NOW) {
+        for (partition, _) in terms.leasable_subkeys(NOW) {
             for context in all_contexts() {
                 if terms.partition_of(&context).is_ok_and(|values| values[..partition.len()] == partition) {
                     prop_assert!([Encrypt, Decrypt].iter().all(|&operation| model_allows(&terms.rules, operation, &context)));
@@ -138,7 +143,7 @@ fn the_usual_grants_run_where_the_manual_says() {
 #[test]
 fn the_owner_can_override_caching_either_way() {
     let leased = |caching, operations: &[Operation]| {
-        Terms { caching, ..terms(&[], vec![allow(operations, ContextLimit::Any)]) }.leasable_partitions(NOW).len()
+        Terms { caching, ..terms(&[], vec![allow(operations, ContextLimit::Any)]) }.leasable_subkeys(NOW).len()
     };
     assert_eq!(leased(Caching::Always, &[Encrypt]), 1);
     assert_eq!(leased(Caching::Always, &[DescribeKey]), 0);
@@ -150,7 +155,7 @@ fn a_disabled_key_is_not_leased_and_shows_its_state_only_to_those_with_rights() 
     let terms = Terms { state: KeyState::Disabled, ..terms(&[], vec![allow(&[Encrypt, Decrypt], ContextLimit::Any)]) };
     let code = |operation| terms.authorize(operation, &Context::default(), NOW).unwrap_err().code;
     assert_eq!([code(Encrypt), code(GenerateDataKey)], [ErrorCode::Disabled, ErrorCode::AccessDenied]);
-    assert!(terms.leasable_partitions(NOW).is_empty());
+    assert!(terms.leasable_subkeys(NOW).is_empty());
 }
 
 #[test]
@@ -160,5 +165,36 @@ fn nothing_is_allowed_or_leased_across_environments() {
     for operation in OPERATIONS.into_iter().chain([DescribeKey]) {
         assert!(terms.decide(operation, &Context::default(), NOW).unwrap_err().message.contains("environment prod"));
     }
-    assert!(terms.leasable_partitions(NOW).is_empty());
+    assert!(terms.leasable_subkeys(NOW).is_empty());
+}
+
+#[test]
+fn each_subkey_is_leased_only_with_all_of_its_powers() {
+    use keyfold_core::specs::{KeySpec, KeyUsage};
+    use keyfold_core::subkey::Purpose;
+    let leased = |key_spec: KeySpec, operations: &[Operation]| {
+        let usage: KeyUsage = key_spec.usages().next().unwrap();
+        let terms = Terms { key_spec, usage, ..terms(&[], vec![allow(operations, ContextLimit::Any)]) };
+        Vec::from_iter(terms.leasable_subkeys(NOW).into_iter().map(|(_, purpose)| purpose))
+    };
+    assert_eq!(leased(KeySpec::Aes256, &OPERATIONS), [Purpose::Encryption]);
+    assert_eq!(leased(KeySpec::Aes256, &[Operation::DeriveKey, Encrypt]), [Purpose::Derivation]);
+    assert_eq!(leased(KeySpec::Hmac256, Operation::ALL), [Purpose::Mac]);
+    assert_eq!(leased(KeySpec::Hmac256, &[Operation::VerifyMac]), []);
+    assert_eq!(leased(KeySpec::Rsa2048, Operation::ALL), []);
+}
+
+#[test]
+fn a_second_spelling_of_a_name_neither_widens_an_allow_nor_dodges_a_deny() {
+    let limited =
+        Rule { ignores_case: true, ..allow(&[Encrypt, Decrypt], ContextLimit::Subset(pairs(&[("tenant", "a")]))) };
+    let allowed = terms(&["tenant"], vec![limited.clone()]);
+    let denied = terms(&[], vec![Rule { effect: Effect::Deny, ..limited }, allow(&[Decrypt], ContextLimit::Any)]);
+    let passes = |terms: &Terms, context: &[(&str, &str)]| {
+        terms.decide(Decrypt, &Context::from_pairs(context.to_vec()).unwrap(), NOW).is_ok()
+    };
+    let contexts: [&[_]; 3] = [&[("TENANT", "a")], &[("tenant", "A")], &[("Tenant", "a"), ("tenant", "b")]];
+    assert_eq!(contexts.map(|context| passes(&allowed, context)), [true, false, false]);
+    assert_eq!(contexts.map(|context| passes(&denied, context)), [false, true, false]);
+    assert!(allowed.leasable_subkeys(NOW).is_empty());
 }

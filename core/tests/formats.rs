@@ -151,3 +151,19 @@ fn the_same_material_in_two_keys_gives_unrelated_subkeys() {
     let [first, second] = [KEY, KeyId::random()].map(|key_id| encryption_subkey(&material, key_id, VERSION));
     assert_ne!(first.expose(), second.expose());
 }
+
+/// The test vector of RFC 8032, section 7.3.
+#[test]
+fn ed25519ph_signs_as_the_standard_does() {
+    use keyfold_core::pairs::{Message, PrivateKey};
+    use keyfold_core::specs::{Algorithm, KeySpec};
+    let pkcs8 =
+        hex::decode("302e020100300506032b657004220420833fe62409237b9d62ec77587520911e9a759cec1d19755b7da901b96dca3d42")
+            .unwrap();
+    let key = PrivateKey::from_pkcs8(KeySpec::Ed25519, &pkcs8).unwrap();
+    let signature =
+        key.operate(Algorithm::Ed25519Ph, &keyfold_core::request::KeyOperation::Sign(Message::raw(b"abc"))).unwrap();
+    assert!(
+        hex::encode(signature.expose()).starts_with("98a70222f0b8121aa9d30f813d683f809e462b469c7ff87639499bb94e6dae41")
+    );
+}

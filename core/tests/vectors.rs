@@ -1,9 +1,11 @@
 //! Published vectors for each primitive. `make vectors VECTORS=FOLDER` runs these; they fail without the folder.
 
 use keyfold_core::SecretKey;
+use keyfold_core::pairs::{Message, PublicKey};
 use keyfold_core::primitives::{
-    BulkCipher, gcm_decrypt, gcm_encrypt, hmac_sha256, kbkdf, kwp_unwrap, kwp_wrap, oaep_decrypt,
+    BulkCipher, gcm_decrypt, gcm_encrypt, hkdf_sha256, hmac, hmac_sha256, kbkdf, kwp_unwrap, kwp_wrap, oaep_decrypt,
 };
+use keyfold_core::specs::{Algorithm, KeySpec};
 use serde_json::Value;
 
 fn read(file: &str) -> String {
@@ -100,21 +102,57 @@ fn rsa_oaep_with_sha_256() {
     }
 }
 
-/// Checkpoints use the fixed-length encoding of the same algorithm, for which there is no file here.
 #[test]
-fn ecdsa_p256_with_sha_256() {
-    use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
-    let suite: Value = serde_json::from_str(&read("wycheproof/ecdsa_secp256r1_sha256_test.json")).unwrap();
-    let groups = suite["testGroups"].as_array().unwrap();
-    assert!(groups.len() > 50);
-    for group in groups {
-        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, bytes(&group["publicKey"], "uncompressed"));
-        for case in group["tests"].as_array().unwrap() {
-            assert_eq!(
-                key.verify(&bytes(case, "msg"), &bytes(case, "sig")).is_ok(),
-                case["result"] == "valid",
-                "{case}"
-            );
+fn signatures_through_the_public_key_type() {
+    for (file, spec, algorithm) in [
+        ("ecdsa_secp256r1_sha256", KeySpec::P256, Algorithm::EcdsaSha256),
+        ("ecdsa_secp384r1_sha384", KeySpec::P384, Algorithm::EcdsaSha384),
+        ("ed25519", KeySpec::Ed25519, Algorithm::Ed25519),
+        ("rsa_pss_2048_sha256_mgf1_32", KeySpec::Rsa2048, Algorithm::PssSha256),
+        ("rsa_signature_2048_sha256", KeySpec::Rsa2048, Algorithm::Pkcs1Sha256),
+    ] {
+        let (suite, mut checked): (Value, _) =
+            (serde_json::from_str(&read(&format!("wycheproof/{file}_test.json"))).unwrap(), 0);
+        for group in suite["testGroups"].as_array().unwrap() {
+            let key = PublicKey::from_der(spec, &bytes(group, "publicKeyDer")).unwrap();
+            for case in group["tests"].as_array().unwrap().iter().filter(|case| case["result"] != "acceptable") {
+                let verifies = key.verifies(algorithm, &Message::raw(&bytes(case, "msg")), &bytes(case, "sig"));
+                assert_eq!(verifies, case["result"] == "valid", "{file}: {case}");
+                checked += 1;
+            }
         }
+        assert!(checked > 100, "{file}");
+    }
+}
+
+#[test]
+fn hmac_of_mac_keys() {
+    for (bits, algorithm) in [(256, Algorithm::HmacSha256), (384, Algorithm::HmacSha384), (512, Algorithm::HmacSha512)]
+    {
+        let cases = wycheproof(&format!("hmac_sha{bits}_test.json"), |_| true);
+        assert!(cases.len() > 150);
+        for case in cases {
+            let mac = hmac(algorithm, &bytes(&case, "key"), &bytes(&case, "msg"));
+            assert_eq!(mac.starts_with(&bytes(&case, "tag")), case["result"] == "valid", "{case}");
+        }
+    }
+}
+
+#[test]
+fn hkdf_with_sha_256() {
+    let cases = wycheproof("hkdf_sha256_test.json", |_| true);
+    assert!(cases.len() > 80);
+    for case in cases {
+        let derived = hkdf_sha256(
+            &bytes(&case, "ikm"),
+            &bytes(&case, "salt"),
+            &bytes(&case, "info"),
+            case["size"].as_u64().unwrap() as usize,
+        );
+        assert_eq!(
+            derived.map(|key| key.expose().to_vec()),
+            (case["result"] == "valid").then(|| bytes(&case, "okm")),
+            "{case}"
+        );
     }
 }

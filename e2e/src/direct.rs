@@ -41,12 +41,15 @@ impl DirectClient {
 
     pub fn lease(&self, token: Option<&str>, key: &str) -> Result<Lease, KmsError> {
         let party = Party::random();
-        let request = v1::LeaseRequest { key: key.to_owned(), public_key: party.public_key.clone() };
+        let request = v1::LeaseRequest { key: key.to_owned(), terms_only: false, public_key: party.public_key.clone() };
         self.call(token, request, async |mut client, request| client.lease(request).await)?.unwrap_as(party)
     }
 
     pub fn execute(&self, token: &str, request: &keyfold_core::Request) -> Result<keyfold_core::Outcome, KmsError> {
-        self.call(Some(token), request.into(), async |mut client, request| client.execute(request).await)?.try_into()
+        self.call(Some(token), v1::BatchItem { operation: Some(request.into()) }, async |mut client, request| {
+            client.execute(request).await
+        })?
+        .try_into()
     }
 
     #[tokio::main(flavor = "current_thread")]

@@ -16,6 +16,8 @@ pub enum HsmError {
     RootDiffers { label: String },
     #[error("origin: HSM material cannot leave its token, and the token lacks root key {label:?}")]
     Immovable { label: String },
+    #[error("the HSM lacks {0}")]
+    Lacks(String),
     #[error("it does not match its seal, so it was edited or damaged")]
     NotAuthentic,
 }

@@ -16,7 +16,7 @@ use crate::handles::Handle;
 use crate::key_wrap::Temporary;
 use crate::templates::{self, Role};
 
-const SELF_TEST: &[u8] = b"self-test";
+pub const SELF_TEST: &[u8] = b"self-test";
 
 pub struct WrappedDomain {
     pub root: RootRef,
@@ -72,16 +72,20 @@ impl Call<'_> {
 
     /// The key is wrappable only during this call. The copy is proved to decrypt what the original encrypts.
     pub fn move_version(&self, version: &WrappedVersion, to: &Domain) -> Result<Vec<u8>, HsmError> {
-        let from = self.domain_key(&version.domain, Role::Wrapping).map_err(|error| match error {
-            HsmError::RootMissing { label } | HsmError::RootDiffers { label } => HsmError::Immovable { label },
-            other => other,
-        })?;
+        let from = self.wrapping_key_to_leave(&version.domain)?;
         let to = self.domain_key(to, Role::Wrapping)?;
         let original = Temporary::own(self.session, self.unwrap(*from, &version.wrapped, &templates::in_transit())?);
         let wrapped = self.wrap(*to, original.handle)?;
         let copy = Temporary::own(self.session, self.unwrap(*to, &wrapped, &templates::unwrapped(Role::Sealing))?);
         self.prove(original.handle, copy.handle, SELF_TEST, SELF_TEST)?;
         Ok(wrapped)
+    }
+
+    pub fn wrapping_key_to_leave(&self, domain: &Domain) -> Result<Handle, HsmError> {
+        self.domain_key(domain, Role::Wrapping).map_err(|error| match error {
+            HsmError::RootMissing { label } | HsmError::RootDiffers { label } => HsmError::Immovable { label },
+            other => other,
+        })
     }
 
     pub fn encrypt_under(
@@ -173,7 +177,7 @@ fn gcm<'a>(iv: &'a mut [u8; NONCE_BYTES], aad: &'a [u8]) -> Result<Mechanism<'a>
 
 /// Modules use the same codes for bad input and a lost device. The input is at fault only if it fails again right
 /// after a self-test with the same key has passed.
-fn blame_input<T, U>(
+pub fn blame_input<T, U>(
     attempt: impl Fn() -> Result<T, HsmError>,
     self_test: impl FnOnce() -> Result<U, HsmError>,
 ) -> Result<T, HsmError> {

@@ -7,15 +7,18 @@ mod handles;
 mod hierarchy;
 mod key_wrap;
 mod login;
+mod mechanisms;
 mod module;
 mod root;
 mod signing;
 pub mod softhsm;
 mod templates;
 mod token;
+mod versions;
 
 pub use config::{HsmConfig, PinSource, TokenSelector};
 pub use error::HsmError;
 pub use hierarchy::{WrappedDomain, WrappedVersion};
 pub use signing::SigningKey;
 pub use token::Hsm;
+pub use versions::{HsmKey, NewVersion};

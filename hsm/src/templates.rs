@@ -1,12 +1,15 @@
 //! The attributes of each kind of key. No key may both wrap and decrypt: that pair would reveal what it wraps.
 
 use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass};
+use keyfold_core::specs::{Family, KeySpec, KeyUsage};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Role {
     Wrapping,
     Sealing,
     Signing,
+    /// A key version that is not AES.
+    Version(KeyUsage),
 }
 
 fn aes_key(role: Role) -> Vec<Attribute> {
@@ -56,16 +59,42 @@ pub fn unwrapped(role: Role) -> Vec<Attribute> {
     [aes_key(role), vec![Attribute::Token(false), Attribute::Extractable(false)]].concat()
 }
 
-/// It is extractable only from its birth until it has been wrapped.
-pub fn signing_key(extractable: bool) -> Vec<Attribute> {
-    vec![
-        Attribute::Class(ObjectClass::PRIVATE_KEY),
-        Attribute::KeyType(KeyType::EC),
+/// A private or HMAC key. It is extractable only from its birth until it has been wrapped, and while it is moved.
+pub fn version(spec: KeySpec, usage: KeyUsage, extractable: bool) -> Vec<Attribute> {
+    let key_type = match spec.family() {
+        Family::Aes | Family::Hmac => KeyType::GENERIC_SECRET,
+        Family::Rsa => KeyType::RSA,
+        Family::EllipticCurve => KeyType::EC,
+        Family::Edwards => KeyType::EC_EDWARDS,
+        Family::MlDsa => KeyType::ML_DSA,
+        Family::MlKem => KeyType::ML_KEM,
+    };
+    let mut attributes = vec![
+        Attribute::Class(if spec.is_pair() { ObjectClass::PRIVATE_KEY } else { ObjectClass::SECRET_KEY }),
+        Attribute::KeyType(key_type),
         Attribute::Token(false),
         Attribute::Private(true),
         Attribute::Sensitive(true),
-        Attribute::Sign(true),
         Attribute::Extractable(extractable),
+        Attribute::Unwrap(false),
+        Attribute::Sign(matches!(usage, KeyUsage::SignVerify | KeyUsage::GenerateHmac)),
+        Attribute::Decrypt(usage == KeyUsage::EncryptDecrypt),
+        Attribute::Derive(usage == KeyUsage::KeyAgreement),
+    ];
+    // Modules from before PKCS#11 3.2 refuse this one even as false.
+    attributes.extend((usage == KeyUsage::EncapsulateDecapsulate).then_some(Attribute::Decapsulate(true)));
+    attributes
+}
+
+/// The result of an agreement, which is the caller's to have.
+pub fn shared_secret(bytes: usize) -> Vec<Attribute> {
+    vec![
+        Attribute::Class(ObjectClass::SECRET_KEY),
+        Attribute::KeyType(KeyType::GENERIC_SECRET),
+        Attribute::ValueLen((bytes as u64).into()),
+        Attribute::Token(false),
+        Attribute::Sensitive(false),
+        Attribute::Extractable(true),
     ]
 }
 

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use keyfold_core::SecretBytes;
 use keyfold_core::record::{Domain, RootRef, SealedRecord};
+use keyfold_core::request::KeyOperation;
+use keyfold_core::specs::{Algorithm, KeySpec, KeyUsage};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -15,9 +18,11 @@ use crate::hierarchy::{WrappedDomain, WrappedVersion};
 use crate::login::Login;
 use crate::module::Module;
 use crate::signing::SigningKey;
+use crate::versions::{HsmKey, NewVersion};
 
 /// A stuck call keeps its thread. This many times the pool's size may be stuck before all calls wait.
 const THREADS_PER_SESSION: usize = 4;
+const SLOW_GENERATION_TIME: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub struct Hsm(Arc<Token>);
@@ -89,13 +94,29 @@ impl Hsm {
     }
 
     /// Makes a key version inside the token, and returns it wrapped by the domain.
-    pub async fn generate_version(&self, domain: Domain) -> Result<Vec<u8>, HsmError> {
-        self.run(move |call| call.generate_version(&domain)).await
+    pub async fn generate_version(
+        &self,
+        domain: Domain,
+        spec: KeySpec,
+        usage: KeyUsage,
+    ) -> Result<NewVersion, HsmError> {
+        let timeout =
+            self.0.config.timeout.max(if spec.is_slow_to_make() { SLOW_GENERATION_TIME } else { Duration::ZERO });
+        self.run_within(timeout, move |call| call.generate_version_of(&domain, spec, usage)).await
     }
 
     /// Wraps a version for another domain. This token must hold both roots.
-    pub async fn move_version(&self, version: WrappedVersion, to: Domain) -> Result<Vec<u8>, HsmError> {
-        self.run(move |call| call.move_version(&version, &to)).await
+    pub async fn move_version(&self, key: HsmKey, to: Domain) -> Result<Vec<u8>, HsmError> {
+        self.run(move |call| call.move_key(&key, &to)).await
+    }
+
+    pub async fn operate(
+        &self,
+        key: HsmKey,
+        algorithm: Algorithm,
+        operation: KeyOperation,
+    ) -> Result<SecretBytes, HsmError> {
+        self.run(move |call| call.operate(&key, algorithm, &operation)).await
     }
 
     /// Returns the IV that the module used, then the ciphertext and tag.
@@ -143,7 +164,14 @@ impl Hsm {
         &self,
         work: impl Fn(&Call<'_>) -> Result<T, HsmError> + Send + 'static,
     ) -> Result<T, HsmError> {
-        let timeout = self.0.config.timeout;
+        self.run_within(self.0.config.timeout, work).await
+    }
+
+    async fn run_within<T: Send + 'static>(
+        &self,
+        timeout: Duration,
+        work: impl Fn(&Call<'_>) -> Result<T, HsmError> + Send + 'static,
+    ) -> Result<T, HsmError> {
         let too_slow = || HsmError::Unavailable(format!("no answer within {timeout:?}"));
         let turn = async { (self.0.callers.acquire().await, self.0.threads.clone().acquire_owned().await) };
         let (_caller, thread) = tokio::time::timeout(timeout, turn).await.map_err(|_| too_slow())?;

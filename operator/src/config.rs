@@ -97,8 +97,8 @@ impl Default for RootRotationConfig {
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ArnConfig {
-    region: String,
-    account: String,
+    pub region: String,
+    pub account: String,
 }
 
 #[derive(Clone, Deserialize)]

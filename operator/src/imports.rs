@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use keyfold_core::import::Import;
+use keyfold_core::import::{CheckedMaterial, Import};
 use keyfold_core::record::{Content, KeyVersion};
 
 use crate::catalog::{KeyRecords, Record};
@@ -33,7 +33,7 @@ pub async fn remove_material(
     for record in copies {
         let Some(import) = holds_material(record) else { continue };
         let removed = Import { present: false, changed_at: now, expires_at: None, ..import.clone() };
-        rewrite(vault, store, record, removed, Material::none()).await?;
+        rewrite(vault, store, record, removed, None).await?;
     }
     Ok(())
 }
@@ -43,12 +43,16 @@ pub async fn rewrite(
     store: &dyn Store,
     record: &Record,
     import: Import,
-    material: Material,
+    material: Option<CheckedMaterial>,
 ) -> Result<(), Trouble> {
     let (Some(version), Some(header)) = (&record.version, &record.header) else {
         return Err(StoreError::Conflict.into());
     };
-    let content = Content::KeyVersion(KeyVersion { import: Some(import), ..KeyVersion::clone(version) });
+    let (material, public_key) = match material {
+        Some(material) => (Material::Bytes(material.bytes), material.public_key),
+        None => (Material::none(), version.public_key.clone()),
+    };
+    let content = Content::KeyVersion(KeyVersion { import: Some(import), public_key, ..KeyVersion::clone(version) });
     let sealed = vault.seal(&header.domain.environment, &version.namespace, content, material).await?;
     Ok(store.replace_record(&record.stored.resealed(sealed)).await?)
 }

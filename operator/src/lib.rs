@@ -14,6 +14,7 @@ pub mod folder;
 mod imports;
 mod inventory;
 pub mod metrics;
+pub mod policy_document;
 pub mod records;
 pub mod resources;
 pub mod service;

@@ -69,8 +69,8 @@ pub trait Store: Send + Sync {
 pub trait Editor: Send + Sync {
     async fn create(&self, kind: Kind, object: &DynamicObject) -> Result<(), StoreError>;
 
-    /// Sets the fields of the spec that `patch` has, removes those that are null, and returns the new generation.
-    async fn patch_spec(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError>;
+    /// A JSON merge patch, which may name a resource version to hold to. Returns the new generation.
+    async fn patch(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError>;
 
     async fn delete(&self, name: &ObjectName) -> Result<(), StoreError>;
 }

@@ -6,10 +6,11 @@ use keyfold_core::access::{ContextLimit, Rule, VersionRef};
 use keyfold_core::handover::Party;
 use keyfold_core::lease::{Lease, MAX_LEASE, Subkey};
 use keyfold_core::metadata::Keyword;
+use keyfold_core::subkey::Purpose;
 use keyfold_core::{ErrorCode, KeyName, KmsError, Operation, Terms};
 
 use crate::v1::rule::Context;
-use crate::{keyword, malformed, parsed, v1};
+use crate::{keyword, keyword_or_default, malformed, parsed, v1};
 
 impl From<KeyName> for v1::KeyName {
     fn from(KeyName { namespace, name }: KeyName) -> Self {
@@ -30,14 +31,20 @@ impl v1::LeaseResponse {
         let handover = party
             .meet(their_public_key)
             .ok_or_else(|| ErrorCode::Validation.because("public_key is not an X25519 key"))?;
-        let subkey = |subkey: Subkey| v1::Subkey {
-            version_id: subkey.version.to_string(),
-            wrapped_key: handover.wrap(&subkey.key),
-            partition: subkey.partition,
+        let wrapped = |purpose| {
+            let of_purpose = lease.subkeys.iter().filter(|subkey| subkey.key.purpose() == purpose);
+            Vec::from_iter(of_purpose.map(|subkey| v1::Subkey {
+                version_id: subkey.version.to_string(),
+                wrapped_key: handover.wrap(&subkey.key),
+                partition: subkey.partition.clone(),
+            }))
         };
         Ok(Self {
+            subkeys: wrapped(Purpose::Encryption),
+            derivation_subkeys: wrapped(Purpose::Derivation),
+            mac_subkeys: wrapped(Purpose::Mac),
             terms: Some(lease.terms.into()),
-            subkeys: lease.subkeys.into_iter().map(subkey).collect(),
+
             lifetime_ms: lease.lifetime.min(MAX_LEASE).as_millis() as u32,
             public_key,
         })
@@ -45,15 +52,22 @@ impl v1::LeaseResponse {
 
     pub fn unwrap_as(self, party: Party) -> Result<Lease, KmsError> {
         let handover = party.meet(&self.public_key).ok_or_else(|| malformed("public key"))?;
-        let subkey = |subkey: v1::Subkey| {
+        let subkey = |(purpose, subkey): (Purpose, v1::Subkey)| {
             Ok(Subkey {
-                key: handover.unwrap(&subkey.wrapped_key).ok_or_else(|| malformed("subkey"))?,
+                key: handover.unwrap(purpose, &subkey.wrapped_key).ok_or_else(|| malformed("subkey"))?,
                 version: parsed(&subkey.version_id, "version id")?,
                 partition: subkey.partition,
             })
         };
+        let lists = [
+            (Purpose::Encryption, self.subkeys),
+            (Purpose::Derivation, self.derivation_subkeys),
+            (Purpose::Mac, self.mac_subkeys),
+        ];
+        let subkeys =
+            lists.into_iter().flat_map(|(purpose, list)| list.into_iter().map(move |subkey| (purpose, subkey)));
         Ok(Lease {
-            subkeys: self.subkeys.into_iter().map(subkey).collect::<Result<_, KmsError>>()?,
+            subkeys: subkeys.map(subkey).collect::<Result<_, KmsError>>()?,
             terms: self.terms.ok_or_else(|| malformed("lease"))?.try_into()?,
             lifetime: Duration::from_millis(self.lifetime_ms.into()).min(MAX_LEASE),
         })
@@ -85,6 +99,10 @@ impl From<Terms> for v1::Terms {
             caller: terms.caller.to_string(),
             environment: terms.environment,
             caller_environment: terms.caller_environment,
+            arn: terms.arn,
+            key_spec: terms.key_spec.to_string(),
+            usage: terms.usage.to_string(),
+            has_unique_numbers: terms.has_unique_numbers,
             origin: terms.origin.to_string(),
             aliases: terms.aliases,
             state: terms.state.to_string(),
@@ -106,6 +124,10 @@ impl TryFrom<v1::Terms> for Terms {
             caller: parsed(&terms.caller, "caller")?,
             environment: terms.environment,
             caller_environment: terms.caller_environment,
+            arn: terms.arn,
+            key_spec: keyword_or_default(&terms.key_spec, "key spec")?,
+            usage: keyword_or_default(&terms.usage, "usage")?,
+            has_unique_numbers: terms.has_unique_numbers,
             origin: keyword(&terms.origin, "origin")?,
             aliases: terms.aliases,
             state: keyword(&terms.state, "state")?,
@@ -122,6 +144,7 @@ impl From<Rule> for v1::Rule {
     fn from(rule: Rule) -> Self {
         Self {
             source: rule.source,
+            ignores_case: rule.ignores_case,
             effect: rule.effect.to_string(),
             operations: rule.operations.iter().map(Operation::to_string).collect(),
             context: match rule.context {
@@ -140,6 +163,7 @@ impl TryFrom<v1::Rule> for Rule {
     fn try_from(rule: v1::Rule) -> Result<Self, KmsError> {
         Ok(Self {
             source: rule.source,
+            ignores_case: rule.ignores_case,
             effect: keyword(&rule.effect, "effect")?,
             operations: rule.operations.iter().filter_map(|name| Operation::from_keyword(name)).collect(),
             context: match rule.context {

@@ -1,10 +1,15 @@
 //! The gRPC messages, and their translation to and from `keyfold_core`'s checked types.
 
+mod answers;
+mod batch;
+pub mod export;
+pub mod json;
 mod lease;
 mod management;
 mod metadata;
 mod operations;
 mod status;
+mod verbs;
 
 use std::fmt;
 use std::str::FromStr;
@@ -12,21 +17,38 @@ use std::str::FromStr;
 use keyfold_core::metadata::Keyword;
 use keyfold_core::{ErrorCode, KmsError};
 
-pub use management::{Action, Managed};
+pub use answers::random_bytes;
+pub use batch::{
+    BatchRequest, MAX_BATCH_BYTES, MAX_BATCH_ITEMS, MAX_OPERATION_BYTES, check_batch_size, check_item_size,
+};
+pub use management::{Action, ManageCall, Managed};
 pub use metadata::{KeyPage, PageRequest};
 pub use operations::optional_key;
 pub use status::{REQUEST_ID_HEADER, from_status, to_status};
+pub use verbs::{Answer, Operation, Verb};
 
 /// The audience of the service account token that a sidecar shows to the operator.
 pub const TOKEN_AUDIENCE: &str = "keyfold";
+
+/// Where a pod finds its sidecar.
+pub const POD_SOCKET: &str = "/run/keyfold/agent.sock";
+/// The descriptors of the socket's gRPC service, for reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/kms.descriptors"));
+/// `make generate` writes it.
+pub const OPENAPI: &str = include_str!("../openapi.json");
 
 pub mod v1 {
     tonic::include_proto!("keyfold.v1");
 }
 
+/// Kubernetes' KMS v2 protocol.
+pub mod kubernetes {
+    tonic::include_proto!("v2");
+}
+
 macro_rules! opaque_debug {
-    ($($message:ident),*) => {$(
-        impl fmt::Debug for v1::$message {
+    ($($module:ident::$message:ident),*) => {$(
+        impl fmt::Debug for $module::$message {
             fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
                 formatter.debug_struct(stringify!($message)).finish_non_exhaustive()
             }
@@ -34,7 +56,7 @@ macro_rules! opaque_debug {
     )*};
 }
 
-opaque_debug!(EncryptRequest, PlaintextResponse, DataKeyResponse, StreamRequest, StreamResponse, ExecuteResponse);
+include!(concat!(env!("OUT_DIR"), "/opaque_debug.rs"));
 
 fn malformed(field: &str) -> KmsError {
     ErrorCode::Internal.because(format!("the answer has an unreadable {field}; is the server a newer release?"))
@@ -46,4 +68,9 @@ fn parsed<T: FromStr>(text: &str, field: &str) -> Result<T, KmsError> {
 
 fn keyword<T: Keyword>(text: &str, field: &str) -> Result<T, KmsError> {
     T::from_keyword(text).ok_or_else(|| malformed(field))
+}
+
+/// An older server leaves out the fields that could only have had their default.
+fn keyword_or_default<T: Keyword + Default>(text: &str, field: &str) -> Result<T, KmsError> {
+    if text.is_empty() { Ok(T::default()) } else { keyword(text, field) }
 }

@@ -1,10 +1,32 @@
 //! The requests that manage keys. The agent only passes them on, so their messages are their one typed form.
 
+use keyfold_core::metadata::Keyword;
 use keyfold_core::{KmsError, Operation};
 
 pub use crate::v1::manage_request::Action;
 pub use crate::v1::manage_response::Answer as Managed;
 use crate::{malformed, v1};
+
+/// An action, and the rules that it goes by.
+pub enum ManageCall {
+    Plain(v1::ManageRequest),
+    AsAws(v1::AwsRequest),
+}
+
+impl From<Action> for ManageCall {
+    fn from(action: Action) -> Self {
+        Self::Plain(v1::ManageRequest { action: Some(action) })
+    }
+}
+
+impl ManageCall {
+    pub fn action(&self) -> Option<&Action> {
+        match self {
+            Self::Plain(request) => request.action.as_ref(),
+            Self::AsAws(aws) => aws.request.as_ref()?.action.as_ref(),
+        }
+    }
+}
 
 impl Action {
     /// The name in audit lines and metrics.
@@ -21,6 +43,18 @@ impl Action {
             Self::GetParametersForImport(_) => "GetParametersForImport",
             Self::ImportKeyMaterial(_) => "ImportKeyMaterial",
             Self::DeleteImportedKeyMaterial(_) => "DeleteImportedKeyMaterial",
+            Self::UpdateKeyDescription(_) => "UpdateKeyDescription",
+            Self::PutKeyPolicy(_) => "PutKeyPolicy",
+            Self::TagResource(_) => "TagResource",
+            Self::UntagResource(_) => "UntagResource",
+            Self::CreateAlias(_) => "CreateAlias",
+            Self::UpdateAlias(_) => "UpdateAlias",
+            Self::DeleteAlias(_) => "DeleteAlias",
+            Self::EnableKeyRotation(_) => "EnableKeyRotation",
+            Self::DisableKeyRotation(_) => "DisableKeyRotation",
+            Self::RetireGrant(_) => "RetireGrant",
+            Self::ListRetirableGrants(_) => "ListRetirableGrants",
+            Self::Inquire(request) => inquiry(request).name(),
         }
     }
 
@@ -38,8 +72,25 @@ impl Action {
             Self::GetParametersForImport(request) => (&request.key, Some(Operation::ImportKeyMaterial)),
             Self::ImportKeyMaterial(request) => (&request.key, Some(Operation::ImportKeyMaterial)),
             Self::DeleteImportedKeyMaterial(request) => (&request.key, Some(Operation::DeleteImportedKeyMaterial)),
+            Self::UpdateKeyDescription(request) => (&request.key, Some(Operation::UpdateKeyDescription)),
+            Self::PutKeyPolicy(request) => (&request.key, Some(Operation::PutKeyPolicy)),
+            Self::TagResource(request) => (&request.key, Some(Operation::TagResource)),
+            Self::UntagResource(request) => (&request.key, Some(Operation::UntagResource)),
+            Self::CreateAlias(request) => (&request.key, Some(Operation::CreateAlias)),
+            Self::UpdateAlias(request) => (&request.key, Some(Operation::UpdateAlias)),
+            Self::DeleteAlias(request) => (&request.key, Some(Operation::DeleteAlias)),
+            Self::EnableKeyRotation(request) => (&request.key, Some(Operation::EnableKeyRotation)),
+            Self::DisableKeyRotation(request) => (&request.key, Some(Operation::DisableKeyRotation)),
+            Self::RetireGrant(request) => (&request.key, Some(Operation::RetireGrant)),
+            Self::Inquire(request) => (&request.key, Some(inquiry(request))),
+            Self::ListRetirableGrants(_) => ("", None),
         }
     }
+}
+
+fn inquiry(request: &v1::TextRequest) -> Operation {
+    let named = Operation::from_keyword(&request.text);
+    named.filter(|named| named.is_grantable() && !named.uses_material()).unwrap_or(Operation::DescribeKey)
 }
 
 macro_rules! answers {
@@ -57,4 +108,4 @@ macro_rules! answers {
     )*};
 }
 
-answers!(Metadata(KeyMetadata), Grant(Grant), ImportParameters(ImportParameters));
+answers!(Metadata(KeyMetadata), Grant(Grant), ImportParameters(ImportParameters), Details(Details));

@@ -14,7 +14,7 @@ pub struct PageRequest {
     pub after: Option<KeyName>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, schemars::JsonSchema)]
 pub struct KeyPage {
     pub keys: Vec<KeyMetadata>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -62,6 +62,10 @@ impl From<KeyMetadata> for v1::KeyMetadata {
             arn: key.arn,
             description: key.description,
             key_spec: key.key_spec.to_string(),
+            algorithms: key.algorithms.iter().map(ToString::to_string).collect(),
+            current_version_id: key.current_version_id.map(|id| id.to_string()),
+            deletion_window_days: key.deletion_window_days,
+            expires_at: key.expires_at.map(|time| time.to_string()),
             usage: key.usage.to_string(),
             origin: key.origin.to_string(),
             partition_by: key.partition_by,
@@ -89,6 +93,10 @@ impl TryFrom<v1::KeyMetadata> for KeyMetadata {
             description: key.description,
             key_spec: keyword(&key.key_spec, "key spec")?,
             usage: keyword(&key.usage, "usage")?,
+            algorithms: key.algorithms.iter().filter_map(|name| keyword(name, "algorithm").ok()).collect(),
+            current_version_id: key.current_version_id.map(|id| parsed(&id, "version id")).transpose()?,
+            deletion_window_days: key.deletion_window_days,
+            expires_at: key.expires_at.map(|time| parsed(&time, "time")).transpose()?,
             origin: keyword(&key.origin, "origin")?,
             partition_by: key.partition_by,
             aliases: key.aliases,

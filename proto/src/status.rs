@@ -6,6 +6,8 @@ use keyfold_core::{ErrorCode, KmsError, RequestId};
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
+use crate::v1;
+
 pub const REQUEST_ID_HEADER: &str = "keyfold-request-id";
 const CODE_HEADER: &str = "keyfold-code";
 const RETRY_HEADER: &str = "keyfold-retry-after-ms";
@@ -14,13 +16,24 @@ pub fn to_status(error: &KmsError, request_id: RequestId) -> Status {
     let code = match error.code {
         ErrorCode::AccessDenied => Code::PermissionDenied,
         ErrorCode::DependencyTimeout | ErrorCode::KeyUnavailable => Code::Unavailable,
-        ErrorCode::Disabled | ErrorCode::InvalidState | ErrorCode::UnsupportedOperation => Code::FailedPrecondition,
+        ErrorCode::Disabled | ErrorCode::DryRun | ErrorCode::InvalidState | ErrorCode::UnsupportedOperation => {
+            Code::FailedPrecondition
+        }
         ErrorCode::AlreadyExists => Code::AlreadyExists,
         ErrorCode::ExpiredImportToken
         | ErrorCode::IncorrectKey
         | ErrorCode::IncorrectKeyMaterial
         | ErrorCode::InvalidCiphertext
+        | ErrorCode::InvalidAliasName
+        | ErrorCode::InvalidArn
+        | ErrorCode::InvalidGrantToken
         | ErrorCode::InvalidImportToken
+        | ErrorCode::InvalidKeyUsage
+        | ErrorCode::InvalidMac
+        | ErrorCode::InvalidMarker
+        | ErrorCode::InvalidSignature
+        | ErrorCode::MalformedPolicy
+        | ErrorCode::Tag
         | ErrorCode::Validation => Code::InvalidArgument,
         ErrorCode::Internal => Code::Internal,
         ErrorCode::LimitExceeded | ErrorCode::Throttling => Code::ResourceExhausted,
@@ -54,5 +67,18 @@ pub fn from_status(status: &Status, peer: &str) -> KmsError {
             let cause = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
             ErrorCode::DependencyTimeout.because(format!("cannot reach {peer}: {cause}"))
         }
+    }
+}
+
+impl From<KmsError> for v1::Failure {
+    fn from(error: KmsError) -> Self {
+        Self { code: error.code.name().to_owned(), retry_after_ms: error.retry_after_ms(), message: error.message }
+    }
+}
+
+impl From<v1::Failure> for KmsError {
+    fn from(failure: v1::Failure) -> Self {
+        let code = ErrorCode::from_name(&failure.code).unwrap_or(ErrorCode::Internal);
+        Self { retry_after: failure.retry_after_ms.map(Duration::from_millis), ..code.because(failure.message) }
     }
 }

@@ -32,14 +32,14 @@ pub struct Entry<'a> {
     pub caller: Option<&'a str>,
     pub operation: &'static str,
     /// `NAMESPACE:NAME`, or the caller's words if they were not resolved to a key.
-    pub key: Option<String>,
+    pub key: Option<Arc<str>>,
     /// For metrics. Present only if `key` was resolved.
     #[serde(skip)]
-    pub environment: Option<String>,
+    pub environment: Option<Arc<str>>,
     pub version: Option<u32>,
     pub context: Option<&'a Context>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub source_key: Option<String>,
+    pub source_key: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source_context: Option<&'a Context>,
 }
@@ -291,7 +291,7 @@ mod tests {
     fn by_choice_lines_are_dropped_and_the_chain_says_how_many() {
         let (reader, writer) = io::pipe().unwrap();
         let log = AuditLog::new("agent", writer, WhenFull::Drop).unwrap();
-        let entry = Entry { key: Some("k".repeat(4000)), ..Entry::new(RequestId::random(), None, "Encrypt") };
+        let entry = Entry { key: Some("k".repeat(4000).into()), ..Entry::new(RequestId::random(), None, "Encrypt") };
         (0..2000).for_each(|_| log.record(&entry, Ok(())).unwrap());
         let dropped = log.queue.dropped.get();
         assert!(dropped > 900);

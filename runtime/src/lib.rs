@@ -2,5 +2,6 @@
 
 pub mod audit;
 pub mod drain;
+pub mod lane;
 pub mod metrics;
 pub mod process;

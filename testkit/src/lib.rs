@@ -132,3 +132,27 @@ pub const ALL_OPERATIONS: &str = "operations: [Encrypt, Decrypt, GenerateDataKey
 pub fn granted_key(name: &str, spec: &str) -> String {
     manifest("KmsKey", name, spec) + &grant(name, ALL_OPERATIONS)
 }
+
+/// The same, for a key of any spec.
+pub fn usable_key(name: &str, spec: &str) -> String {
+    let uses = keyfold_core::Operation::ALL.iter().filter(|operation| operation.uses_material());
+    manifest("KmsKey", name, spec) + &grant(name, &format!("operations: {:?}", Vec::from_iter(uses)))
+}
+
+/// Dummy credentials, and nothing of the user's own AWS set-up. The caller adds the endpoint.
+pub fn aws_environment(command: &mut Command) -> &mut Command {
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("AWS_")) {
+        command.env_remove(name);
+    }
+    command.envs([
+        ("AWS_ACCESS_KEY_ID", "dummy"),
+        ("AWS_SECRET_ACCESS_KEY", "dummy"),
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("AWS_REGION", "us-east-1"),
+        ("AWS_DEFAULT_REGION", "us-east-1"),
+        ("AWS_CONFIG_FILE", "/dev/null"),
+        ("AWS_SHARED_CREDENTIALS_FILE", "/dev/null"),
+        ("NO_PROXY", "127.0.0.1"),
+        ("no_proxy", "127.0.0.1"),
+    ])
+}

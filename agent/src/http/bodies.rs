@@ -1,80 +1,85 @@
-//! The JSON of requests and answers.
+//! Reading and writing JSON bodies.
 
-use std::borrow::Cow;
-
-use base64::Engine;
-use base64::display::Base64Display;
-use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
-use keyfold_core::ciphertext::Ciphertext;
-use keyfold_core::{Context, ErrorCode, KeyId, KeyRef, KmsError, Outcome, Request, RequestId};
-use keyfold_proto::v1;
-use serde::{Deserialize, Serialize, Serializer};
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Response};
+use http_body_util::{BodyExt, Either, Full};
+use hyper::body::{Body as _, Incoming};
+use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, RequestId};
+use keyfold_proto::{Operation, Verb};
+use serde::{Deserialize, Serialize};
 use serde_json::error::Category;
-use serde_json::{Value, json};
-use zeroize::Zeroizing;
+use serde_path_to_error::Track;
 
-use super::route::JsonOperation;
 use crate::check::Question;
+use crate::streams::{drained_on_drop, interrupted};
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct EncryptBody<'a> {
-    #[serde(borrow)]
-    plaintext: Cow<'a, str>,
-    #[serde(default)]
-    context: Context,
-}
+const MAX_PROBLEM_CHARACTERS: usize = 400;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct DecryptBody<'a> {
-    #[serde(borrow)]
-    ciphertext: Cow<'a, str>,
-    #[serde(default)]
-    context: Context,
-}
+/// A whole answer needs no box, and a stream does.
+pub type Body = Either<Full<Bytes>, tonic::body::Body>;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct GenerateDataKeyBody {
-    bytes: Option<u32>,
-    plaintext: Option<bool>,
-    #[serde(default)]
-    context: Context,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ReEncryptBody<'a> {
-    #[serde(borrow)]
-    ciphertext: Cow<'a, str>,
-    #[serde(default)]
-    source_context: Context,
-    #[serde(default)]
-    context: Context,
-}
-
-pub fn parse(operation: JsonOperation, key: Option<KeyRef>, json: &[u8]) -> Result<Request, KmsError> {
-    let ciphertext = |text: &str| Ciphertext::parse(from_base64("ciphertext", text)?);
-    match (operation, key) {
-        (JsonOperation::Decrypt, key) => {
-            let body: DecryptBody<'_> = from_json(json)?;
-            Ok(Request::Decrypt { key, ciphertext: ciphertext(&body.ciphertext)?, context: body.context })
+pub async fn read_body(mut body: Incoming, limit: usize) -> Result<Bytes, KmsError> {
+    let (mut first, mut all) = (Bytes::new(), Vec::new());
+    loop {
+        let length = first.len().max(all.len());
+        if length as u64 + body.size_hint().lower() > limit as u64 {
+            drop(drained_on_drop(body.into_data_stream()));
+            let problem = format!("the body is over the limit of {limit} bytes; use seal for large data");
+            return Err(ErrorCode::LimitExceeded.because(problem));
         }
-        (_, None) => Err(ErrorCode::Validation.because("the route names no key")),
-        (JsonOperation::Encrypt, Some(key)) => {
-            let body: EncryptBody<'_> = from_json(json)?;
-            Request::encrypt(key, from_base64("plaintext", &body.plaintext)?.into(), body.context)
-        }
-        (JsonOperation::GenerateDataKey, Some(key)) => {
-            let body: GenerateDataKeyBody = from_json(json)?;
-            Request::generate_data_key(key, body.bytes, body.plaintext.unwrap_or(true), body.context)
-        }
-        (JsonOperation::ReEncrypt, Some(key)) => {
-            let ReEncryptBody { ciphertext: text, source_context, context } = from_json(json)?;
-            Ok(Request::ReEncrypt { key, ciphertext: ciphertext(&text)?, source_context, context })
+        let frame = if body.is_end_stream() { None } else { body.frame().await };
+        match frame.transpose().map_err(interrupted)?.map(|frame| frame.into_data().unwrap_or_default()) {
+            None => return Ok(if all.is_empty() { first } else { all.into() }),
+            Some(piece) if length == 0 => first = piece,
+            Some(piece) => all.extend([std::mem::take(&mut first), piece].iter().flat_map(|piece| piece.iter())),
         }
     }
+}
+
+/// An empty body is an empty object.
+fn object_text(json: &[u8]) -> Result<&[u8], KmsError> {
+    match json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json).trim_ascii_end() {
+        [] => Ok(b"{}"),
+        json if json.trim_ascii_start().starts_with(b"{") => Ok(json),
+        _ => Err(ErrorCode::Validation.because("the body is not a JSON object in UTF-8")),
+    }
+}
+
+/// Tracking the path costs time, so only a failed request is read again for it.
+pub fn explain(error: serde_json::Error, read_again: impl FnOnce(&mut Track)) -> KmsError {
+    let mut track = Track::new();
+    read_again(&mut track);
+    let problem = match (error.classify(), track.path()) {
+        (Category::Data, path) if path.iter().len() == 0 => error.to_string(),
+        (Category::Data, path) if error.to_string().starts_with("not base64") => format!("{path} is {error}"),
+        (Category::Data, path) => format!("{path}: {error}"),
+        _ => format!("the body is not valid JSON: {error}"),
+    };
+    ErrorCode::Validation.because(problem.chars().take(MAX_PROBLEM_CHARACTERS).collect::<String>())
+}
+
+pub fn from_json<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, KmsError> {
+    let json = object_text(json)?;
+    serde_json::from_slice(json).map_err(|error| {
+        explain(error, |track| {
+            _ = T::deserialize(serde_path_to_error::Deserializer::new(
+                &mut serde_json::Deserializer::from_slice(json),
+                track,
+            ))
+        })
+    })
+}
+
+pub fn parse_operation(verb: Verb, json: &[u8]) -> Result<Operation, KmsError> {
+    let json = object_text(json)?;
+    let mut reader = serde_json::Deserializer::from_slice(json);
+    verb.read(&mut reader).and_then(|operation| reader.end().map(|()| operation)).map_err(|error| {
+        explain(error, |track| {
+            _ = verb
+                .read(serde_path_to_error::Deserializer::new(&mut serde_json::Deserializer::from_slice(json), track))
+        })
+    })
 }
 
 #[derive(Deserialize)]
@@ -90,82 +95,34 @@ pub fn parse_question(key: KeyRef, json: &[u8]) -> Result<Question, KmsError> {
     Question::new(key, &body.operations, body.context)
 }
 
-pub fn check_body(answer: v1::CheckResponse) -> Value {
-    let verdict = |v: v1::Verdict| json!({"operation": v.operation, "allowed": v.allowed, "rule": v.rule, "code": v.code, "message": v.message});
-    json!({"allowed": answer.allowed, "operations": Value::from_iter(answer.operations.into_iter().map(verdict))})
+pub fn json(value: &impl Serialize) -> Response<Body> {
+    whole(json_line(value), "application/json")
 }
 
-/// An empty body is an empty object.
-pub fn from_json<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, KmsError> {
-    let json = match json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json).trim_ascii_end() {
-        [] => b"{}",
-        json if json.trim_ascii_start().starts_with(b"{") => json,
-        _ => return Err(ErrorCode::Validation.because("the body is not a JSON object in UTF-8")),
-    };
-    serde_json::from_slice(json).map_err(|error| {
-        // Tracking the path costs time, so only a failed request pays for it.
-        let located = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(json)).err();
-        let problem = match (error.classify(), located.filter(|located| located.path().iter().len() > 0)) {
-            (Category::Data, Some(located)) => located.to_string(),
-            (Category::Data, None) => error.to_string(),
-            _ => format!("the body is not valid JSON: {error}"),
-        };
-        ErrorCode::Validation.because(problem.chars().take(400).collect::<String>())
-    })
+pub fn json_line(value: &impl Serialize) -> Vec<u8> {
+    let mut text = Vec::with_capacity(512);
+    serde_json::to_writer(&mut text, value).expect("answers have only string keys");
+    text.push(b'\n');
+    text
 }
 
-/// Takes either alphabet, with or without padding, wrapped in lines or not.
-pub fn from_base64(field: &str, text: &str) -> Result<Vec<u8>, KmsError> {
-    STANDARD_PAD_INDIFFERENT.decode(text).or_else(|_| {
-        let standard = text.bytes().filter(|byte| !matches!(byte, b'\r' | b'\n')).map(|byte| match byte {
-            b'-' => b'+',
-            b'_' => b'/',
-            other => other,
-        });
-        STANDARD_PAD_INDIFFERENT.decode(Zeroizing::new(standard.collect::<Vec<u8>>())).map_err(|error| {
-            let cause = match error {
-                base64::DecodeError::InvalidByte(offset, _) => format!("character {} does not belong", offset + 1),
-                _ => "its length or ending is wrong".to_owned(),
-            };
-            ErrorCode::Validation.because(format!("{field} is not base64: {cause}"))
-        })
-    })
+pub fn whole(bytes: impl Into<Bytes>, content_type: &'static str) -> Response<Body> {
+    typed(Either::Left(Full::new(bytes.into())), content_type)
 }
 
-struct Base64<'a>(&'a [u8]);
+pub fn typed(body: Body, content_type: &'static str) -> Response<Body> {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
 
-impl Serialize for Base64<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&Base64Display::new(self.0, &STANDARD))
-    }
+pub fn header_value(id: RequestId) -> HeaderValue {
+    HeaderValue::from_str(id.write_text(&mut [0; _])).expect("a UUID is a valid header")
 }
 
 #[derive(Serialize)]
-pub struct OutcomeBody<'a> {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    plaintext: Option<Base64<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ciphertext: Option<Base64<'a>>,
-    key_id: KeyId,
-    version: u32,
-}
-
-impl<'a> From<&'a Outcome> for OutcomeBody<'a> {
-    fn from(outcome: &'a Outcome) -> Self {
-        Self {
-            plaintext: outcome.plaintext.as_ref().map(|plaintext| Base64(plaintext.expose())),
-            ciphertext: outcome.ciphertext.as_ref().map(|ciphertext| Base64(ciphertext.as_bytes())),
-            key_id: outcome.key_id,
-            version: outcome.version,
-        }
-    }
-}
-
-#[derive(Serialize)]
-pub struct ErrorBody<'a> {
-    pub code: &'static str,
-    pub message: &'a str,
+pub struct WithId<T> {
+    #[serde(flatten)]
+    pub fields: T,
     pub request_id: RequestId,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub retry_after_ms: Option<u64>,
 }

@@ -1,14 +1,13 @@
 //! The JSON of the routes that manage keys.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use keyfold_core::metadata::KeyMetadata;
 use keyfold_core::{ErrorCode, KmsError};
+use keyfold_proto::json::{Base64, Base64Of};
 use keyfold_proto::{Action, Managed, v1};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::bodies::{from_base64, from_json};
+use super::bodies::from_json;
 use super::route::{Management, Target};
 
 #[derive(Deserialize)]
@@ -32,8 +31,8 @@ struct ParametersBody {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ImportBody {
-    import_token: String,
-    wrapped_material: String,
+    import_token: Base64,
+    wrapped_material: Base64,
     expires_at: Option<String>,
 }
 
@@ -71,8 +70,8 @@ pub fn parse(verb: Management, target: &Target<'_>, json: &[u8]) -> Result<Actio
         }
         Action::ImportKeyMaterial(request) => {
             let body: ImportBody = from_json(json)?;
-            request.import_token = from_base64("import_token", &body.import_token)?;
-            request.wrapped_material = from_base64("wrapped_material", &body.wrapped_material)?;
+            request.import_token = body.import_token.0;
+            request.wrapped_material = body.wrapped_material.0;
             request.expires_at = body.expires_at;
         }
         _ => _ = from_json::<EmptyBody>(json)?,
@@ -91,10 +90,11 @@ fn name_and_spec(json: &[u8]) -> Result<(String, String), KmsError> {
 pub fn answer_body(answer: Managed) -> Result<Value, KmsError> {
     Ok(match answer {
         Managed::Metadata(key) => json!(KeyMetadata::try_from(key)?),
-        Managed::Grant(grant) => json!({"namespace": grant.namespace, "name": grant.name}),
+        Managed::Grant(grant) => json!(grant),
+        Managed::Details(_) => return Err(ErrorCode::Internal.because("the operator's answer is of another kind")),
         Managed::ImportParameters(parameters) => json!({
-            "public_key": STANDARD.encode(parameters.public_key),
-            "import_token": STANDARD.encode(parameters.import_token),
+            "public_key": Base64Of(&parameters.public_key),
+            "import_token": Base64Of(&parameters.import_token),
             "expires_at": parameters.expires_at,
         }),
     })

@@ -1,99 +1,117 @@
 //! The HTTP and JSON front end.
 
-mod bodies;
+pub(crate) mod batch;
+pub(crate) mod bodies;
 mod management;
 mod route;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::TryStreamExt;
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderValue, Response, StatusCode, Version};
-use http_body_util::{BodyExt, Full, StreamBody};
+use http::header::{ALLOW, RETRY_AFTER};
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Uri, Version};
+use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::{Frame, Incoming};
-use keyfold_core::{ErrorCode, KmsError, RequestId};
-use keyfold_proto::{REQUEST_ID_HEADER, to_status};
-use serde::Serialize;
-use tonic::body::Body;
+use keyfold_core::{ErrorCode, KmsError, Outcome, RequestId};
+use keyfold_proto::{MAX_BATCH_BYTES, MAX_OPERATION_BYTES, OPENAPI, Operation, REQUEST_ID_HEADER, Verb, to_status, v1};
 
-use self::bodies::{ErrorBody, OutcomeBody};
-use self::route::{Route, Target};
+use self::bodies::{Body, WithId, header_value, json, read_body, typed, whole};
+use self::route::{PublicKeyFormat, Route, Target};
 use crate::agent::{Agent, Call};
 use crate::streams::{ByteStream, drained_on_drop};
 
-const MAX_JSON_BYTES: usize = 64 * 1024;
+const REQUEST_ID: HeaderName = HeaderName::from_static(REQUEST_ID_HEADER);
 
 pub async fn handle(agent: Arc<Agent>, request: http::Request<Incoming>) -> Response<Body> {
-    let (head, body) = request.into_parts();
-    if let Some(response) = keyfold_runtime::metrics::observe(head.uri.path(), &agent.registry, || agent.readiness()) {
-        return response.map(Body::new);
-    }
-    let body = drained_on_drop(body.into_data_stream());
-    let target = match Target::of(&head.method, &head.uri) {
-        Ok(target) => target,
-        Err((status, error)) => return failure(status, &error, RequestId::random()),
-    };
+    let (http::request::Parts { method, uri, version, .. }, body) = request.into_parts();
+    let Some(target) = Target::of(&method, &uri) else { return without_route(&agent, &method, &uri, body) };
     let call = Call::begin(target.route.operation());
     let answer = match target.route {
-        Route::Json(operation) => {
-            let request = read_json(body).await.and_then(|json| {
-                target.refuse_query()?;
-                bodies::parse(operation, target.key()?, &json)
-            });
-            agent.run(call, request).await.map(|outcome| json(&OutcomeBody::from(&outcome)))
+        Route::Operation(verb) => {
+            let operation = read_body(body, MAX_OPERATION_BYTES).await.and_then(|json| operation(verb, &target, &json));
+            agent.operate(call, operation).await.map(|outcome| json(&verb.answer(outcome)))
+        }
+        // Boxed, so that the calls above have less to move.
+        _ => Box::pin(handle_rest(&agent, call, &target, version, body)).await,
+    };
+    match answer {
+        Ok(response) => with_request_id(response, call.id),
+        Err(error) => failure(error.code.http_status(), error, call.id),
+    }
+}
+
+fn operation(verb: Verb, target: &Target<'_>, json: &[u8]) -> Result<Operation, KmsError> {
+    target.refuse_query()?;
+    Ok(bodies::parse_operation(verb, json)?.with_key(target.key_text()?))
+}
+
+async fn handle_rest(
+    agent: &Arc<Agent>,
+    call: Call,
+    target: &Target<'_>,
+    version: Version,
+    body: Incoming,
+) -> Result<Response<Body>, KmsError> {
+    let read = async |body, limit| read_body(body, limit).await.and_then(|json| target.refuse_query().map(|()| json));
+    match target.route {
+        Route::Batch => {
+            let _turn = agent.batch_turn().await;
+            let text = read(body, MAX_BATCH_BYTES).await.or_else(|error| agent.refuse(call, error))?;
+            let items = batch::parse(&text).or_else(|error| agent.refuse(call, error))?;
+            Ok(whole(batch::answer(agent, items).await, "application/json"))
         }
         Route::Check => {
-            let question = read_json(body).await.and_then(|json| {
-                target.refuse_query()?;
-                bodies::parse_question(target.required_key()?, &json)
-            });
-            agent.check(call, question).await.map(|answer| json(&bodies::check_body(answer)))
+            let text = read(body, MAX_OPERATION_BYTES).await;
+            let question = text.and_then(|json| bodies::parse_question(target.required_key()?, &json));
+            Ok(json(&agent.check(call, question).await?))
         }
-        Route::Seal | Route::Open => {
-            let job = if head.version < Version::HTTP_11 {
+        Route::Seal | Route::Open | Route::Rewrap => {
+            let job = if version < Version::HTTP_11 {
                 Err(ErrorCode::Validation.because("use HTTP/1.1: in HTTP/1.0 a failed stream would look whole"))
             } else {
                 target.stream_job()
             };
-            agent.stream(call, job, body).await.map(|output| streamed(output, call.id))
-        }
-        Route::Describe => {
-            let key = target.refuse_query().and_then(|()| target.required_key());
-            agent.describe(call, key).await.map(|key| json(&key))
+            Ok(streamed(agent.stream(call, job, drained_on_drop(body.into_data_stream())).await?, call.id))
         }
         Route::Manage(verb) => {
-            let action = read_json(body).await.and_then(|json| {
-                target.refuse_query()?;
-                management::parse(verb, &target, &json)
-            });
-            agent.manage(call, action).await.and_then(management::answer_body).map(|answer| json(&answer))
+            let action = read(body, MAX_OPERATION_BYTES).await.and_then(|json| management::parse(verb, target, &json));
+            Ok(json(&management::answer_body(agent.manage(call, action.map(Into::into)).await?)?))
         }
-        Route::List => agent.list(call, target.page()).await.map(|page| json(&page)),
-    };
-    match answer {
-        Ok(response) => with_request_id(response, call.id),
-        Err(error) => failure(error.code.http_status(), &error, call.id),
+        Route::Describe => {
+            Ok(json(&agent.describe(call, target.refuse_query().and_then(|()| target.required_key())).await?))
+        }
+        Route::List => Ok(json(&agent.list(call, target.page()).await?)),
+        Route::PublicKey | Route::Operation(_) => {
+            let (request, format) = target.public_key().or_else(|error| agent.refuse(call, error))?;
+            Ok(public_key(agent.operate(call, Ok(Operation::GetPublicKey(request))).await?, format))
+        }
     }
 }
 
-async fn read_json(mut body: ByteStream) -> Result<Bytes, KmsError> {
-    let mut json = Bytes::new();
-    while let Some(piece) = body.try_next().await? {
-        if json.len() + piece.len() > MAX_JSON_BYTES {
-            let problem = format!("the body is over the limit of {MAX_JSON_BYTES} bytes; use seal for large data");
-            return Err(ErrorCode::LimitExceeded.because(problem));
-        }
-        json = if json.is_empty() { piece } else { [json, piece].concat().into() };
+fn public_key(outcome: Outcome, format: PublicKeyFormat) -> Response<Body> {
+    let key = v1::PublicKeyResponse::from(outcome);
+    match format {
+        PublicKeyFormat::Json => json(&key),
+        PublicKeyFormat::Der => whole(key.public_key, "application/octet-stream"),
+        PublicKeyFormat::Pem => whole(key.pem, "application/x-pem-file"),
+        PublicKeyFormat::Jwk => whole(key.jwk, "application/jwk+json"),
     }
-    Ok(json)
 }
 
-fn json(value: &impl Serialize) -> Response<Body> {
-    let mut text = Vec::with_capacity(512);
-    serde_json::to_writer(&mut text, value).expect("answers have only string keys");
-    text.push(b'\n');
-    typed(Body::new(Full::<Bytes>::from(text)), "application/json")
+fn without_route(agent: &Agent, method: &Method, uri: &Uri, body: Incoming) -> Response<Body> {
+    drop(drained_on_drop(body.into_data_stream()));
+    if let Some(response) = keyfold_runtime::metrics::observe(uri.path(), &agent.registry, || agent.readiness()) {
+        return response.map(Either::Left);
+    }
+    if uri.path() == "/openapi.json" {
+        return whole(OPENAPI, "application/json");
+    }
+    let (allowed, error) = route::explain_miss(method, uri.path());
+    let mut response = failure(if allowed.is_empty() { 404 } else { 405 }, error, RequestId::fresh());
+    response
+        .headers_mut()
+        .extend(HeaderValue::try_from(allowed).ok().filter(|list| !list.is_empty()).map(|list| (ALLOW, list)));
+    response
 }
 
 /// An error in the body makes hyper cut the connection without the final chunk, which clients report as a failure.
@@ -102,32 +120,34 @@ fn streamed(output: ByteStream, id: RequestId) -> Response<Body> {
         tracing::warn!(request_id = %id, %error, "aborting an answer that has begun");
         to_status(&error, id)
     });
-    typed(Body::new(StreamBody::new(frames)), "application/octet-stream")
+    typed(Either::Right(tonic::body::Body::new(StreamBody::new(frames))), "application/octet-stream")
 }
 
-fn typed(body: Body, content_type: &'static str) -> Response<Body> {
-    let mut response = Response::new(body);
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-    response
-}
-
-fn failure(status: u16, error: &KmsError, request_id: RequestId) -> Response<Body> {
-    let mut response = json(&ErrorBody {
-        code: error.code.name(),
-        message: &error.message,
-        request_id,
-        retry_after_ms: error.retry_after_ms(),
-    });
-    if let Some(wait) = error.retry_after_ms() {
-        response.headers_mut().insert(RETRY_AFTER, wait.div_ceil(1000).into());
-    }
+fn failure(status: u16, error: KmsError, request_id: RequestId) -> Response<Body> {
+    let wait = error.retry_after_ms();
+    let mut response = json(&WithId { fields: v1::Failure::from(error), request_id });
+    response.headers_mut().extend(wait.map(|wait| (RETRY_AFTER, wait.div_ceil(1000).into())));
     *response.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     with_request_id(response, request_id)
 }
 
 fn with_request_id(mut response: Response<Body>, id: RequestId) -> Response<Body> {
-    if let Ok(id) = HeaderValue::try_from(id.to_string()) {
-        response.headers_mut().insert(REQUEST_ID_HEADER, id);
-    }
+    response.headers_mut().insert(REQUEST_ID, header_value(id));
     response
+}
+
+/// Reads a request as [`handle`] would, and runs nothing. For fuzzing.
+pub fn parse_only(method: &Method, uri: &Uri, body: &[u8]) -> Result<(), KmsError> {
+    let target = Target::of(method, uri).ok_or_else(|| route::explain_miss(method, uri.path()).1)?;
+    let checked = |operation: Result<Operation, KmsError>| keyfold_core::Request::try_from(operation?).map(drop);
+    match target.route {
+        Route::Operation(verb) => checked(operation(verb, &target, body)),
+        Route::Batch => batch::parse(body)?.map(|(_, operation)| checked(operation)).fold(Ok(()), Result::and),
+        Route::Check => bodies::parse_question(target.required_key()?, body).map(drop),
+        Route::Seal | Route::Open | Route::Rewrap => target.stream_job().map(drop),
+        Route::Manage(verb) => management::parse(verb, &target, body).map(drop),
+        Route::Describe => target.required_key().map(drop),
+        Route::List => target.page().map(drop),
+        Route::PublicKey => target.public_key().map(drop),
+    }
 }

@@ -5,17 +5,17 @@ use std::borrow::Cow;
 use http::{Method, Uri};
 use keyfold_core::error::quoted;
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError};
-use keyfold_proto::v1;
+use keyfold_proto::{Verb, v1};
 use percent_encoding::percent_decode_str;
 
-use crate::streams::StreamJob;
+use crate::streams::{StreamJob, StreamKind};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum JsonOperation {
-    Encrypt,
-    Decrypt,
-    GenerateDataKey,
-    ReEncrypt,
+#[derive(Clone, Copy)]
+pub enum PublicKeyFormat {
+    Json,
+    Der,
+    Pem,
+    Jwk,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,10 @@ pub enum Management {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Route {
-    Json(JsonOperation),
+    Operation(Verb),
+    PublicKey,
+    Batch,
+    Rewrap,
     Manage(Management),
     Check,
     Seal,
@@ -44,12 +47,9 @@ pub enum Route {
     List,
 }
 
-/// What may follow `POST /keys/KEY/`.
-const VERBS: [(&str, Route); 15] = [
-    ("encrypt", Route::Json(JsonOperation::Encrypt)),
-    ("decrypt", Route::Json(JsonOperation::Decrypt)),
-    ("generate-data-key", Route::Json(JsonOperation::GenerateDataKey)),
-    ("re-encrypt", Route::Json(JsonOperation::ReEncrypt)),
+/// What may follow `POST /keys/KEY/`, besides the route of a [`Verb`].
+const VERBS: [(&str, Route); 12] = [
+    ("rewrap", Route::Rewrap),
     ("seal", Route::Seal),
     ("open", Route::Open),
     ("check", Route::Check),
@@ -66,10 +66,10 @@ const VERBS: [(&str, Route); 15] = [
 impl Route {
     pub fn operation(self) -> &'static str {
         match self {
-            Self::Json(JsonOperation::Encrypt) => "Encrypt",
-            Self::Json(JsonOperation::Decrypt) => "Decrypt",
-            Self::Json(JsonOperation::GenerateDataKey) => "GenerateDataKey",
-            Self::Json(JsonOperation::ReEncrypt) => "ReEncrypt",
+            Self::Operation(verb) => verb.name(),
+            Self::PublicKey => Verb::GetPublicKey.name(),
+            Self::Batch => "Batch",
+            Self::Rewrap => "Rewrap",
             Self::Manage(verb) => super::management::action(verb, String::new()).name(),
             Self::Check => "Check",
             Self::Seal => "Seal",
@@ -88,19 +88,14 @@ pub struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    /// The error comes with its HTTP status.
-    pub fn of(method: &Method, uri: &'a Uri) -> Result<Self, (u16, KmsError)> {
-        let path = uri.path();
-        if let Some((route, key)) = find_route(method, path) {
-            return Ok(Self { route, key, path, query: uri.query().unwrap_or("") });
-        }
-        let (status, problem) = if find_route(&Method::POST, path).is_some() {
-            (405, format!("{} needs POST", quoted(path)))
-        } else {
-            let verbs = VERBS.map(|(verb, _)| verb).join(", ");
-            (404, format!("no route {method} {}; POST /keys/KEY/ takes {verbs}", quoted(path)))
-        };
-        Err((status, ErrorCode::UnknownOperation.because(problem)))
+    pub fn of(method: &Method, uri: &'a Uri) -> Option<Self> {
+        let (route, key) = find_route(method, uri.path())?;
+        Some(Self { route, key, path: uri.path(), query: uri.query().unwrap_or("") })
+    }
+
+    /// Empty if the route has no key.
+    pub fn key_text(&self) -> Result<String, KmsError> {
+        Ok(decoded(self.key.unwrap_or_default())?.into_owned())
     }
 
     pub fn last_segment(&self) -> Result<String, KmsError> {
@@ -121,25 +116,53 @@ impl<'a> Target<'a> {
     }
 
     pub fn stream_job(&self) -> Result<StreamJob, KmsError> {
-        let context_pair = |pair: Result<(String, String), KmsError>| {
+        let (mut request, mut context) =
+            (v1::StreamRequest { key: self.key_text()?, ..Default::default() }, Vec::new());
+        for pair in self.parameters() {
             let (name, value) = pair?;
-            let bare = name.strip_prefix("context.").ok_or_else(|| unknown_parameter(&name, "context.NAME=VALUE"))?;
-            Ok((bare.to_owned(), value))
+            match (name.strip_prefix("context."), name.as_str(), value.as_str()) {
+                (Some(bare), ..) => context.push((bare.to_owned(), value)),
+                (_, "also", _) => request.also.push(value),
+                (_, "from", _) if request.from.is_none() => request.from = Some(value),
+                (_, "keep", "true" | "false") => request.keep = value == "true",
+                _ => {
+                    return Err(unknown_parameter(
+                        &name,
+                        "context.NAME=VALUE, also=KEY, and for rewrap from=KEY or keep=true",
+                    ));
+                }
+            }
+        }
+        let kind = match self.route {
+            Route::Seal => StreamKind::Seal,
+            Route::Open => StreamKind::Open,
+            _ => StreamKind::Rewrap,
         };
-        let context = Context::from_pairs(self.parameters().map(context_pair).collect::<Result<Vec<_>, KmsError>>()?)?;
-        Ok(match self.route {
-            Route::Seal => StreamJob::Seal { key: self.required_key()?, context },
-            _ => StreamJob::Open { key: self.key()?, context },
-        })
+        StreamJob::new(kind, v1::StreamRequest { context: Context::from_pairs(context)?.into_pairs(), ..request })
+    }
+
+    pub fn public_key(&self) -> Result<(v1::GetPublicKeyRequest, PublicKeyFormat), KmsError> {
+        let (mut version, mut format) = (None, PublicKeyFormat::Json);
+        for pair in self.parameters() {
+            let (name, value) = pair?;
+            match (name.as_str(), value.as_str()) {
+                ("version", _) => version = Some(number(&name, &value)?),
+                ("format", "json") => format = PublicKeyFormat::Json,
+                ("format", "der") => format = PublicKeyFormat::Der,
+                ("format", "pem") => format = PublicKeyFormat::Pem,
+                ("format", "jwk") => format = PublicKeyFormat::Jwk,
+                _ => return Err(unknown_parameter(&name, "version, and format as json, der, pem or jwk")),
+            }
+        }
+        Ok((v1::GetPublicKeyRequest { key: self.key_text()?, version }, format))
     }
 
     pub fn page(&self) -> Result<v1::ListKeysRequest, KmsError> {
         let mut page = v1::ListKeysRequest::default();
         for pair in self.parameters() {
             let (name, value) = pair?;
-            let not_a_number = |_| ErrorCode::Validation.because(format!("limit {} is not a number", quoted(&value)));
             match name.as_str() {
-                "limit" => page.limit = Some(value.parse().map_err(not_a_number)?),
+                "limit" => page.limit = Some(number(&name, &value)?),
                 "marker" => page.marker = value,
                 _ => return Err(unknown_parameter(&name, "limit and marker")),
             }
@@ -161,16 +184,29 @@ fn find_route<'a>(method: &Method, path: &'a str) -> Option<(Route, Option<&'a s
     let rest = match (method.as_str(), path) {
         ("GET", "/keys" | "/keys/") => return Some((Route::List, None)),
         ("POST", "/keys" | "/keys/") => return Some((Route::Manage(Management::Create), None)),
-        ("POST", "/decrypt") => return Some((Route::Json(JsonOperation::Decrypt), None)),
+        ("POST", "/decrypt") => return Some((Route::Operation(Verb::Decrypt), None)),
+        ("POST", "/random") => return Some((Route::Operation(Verb::GenerateRandom), None)),
+        ("POST", "/batch") => return Some((Route::Batch, None)),
         ("POST", "/open") => return Some((Route::Open, None)),
         _ => path.strip_prefix("/keys/")?,
     };
     let (front, last) = rest.rsplit_once('/').unwrap_or(("", rest));
-    let verb = VERBS.iter().find(|(verb, _)| *verb == last && !front.is_empty()).map(|&(_, route)| route);
+    let verb = match Verb::of_route(last).filter(|_| !front.is_empty()) {
+        Some(Verb::GenerateRandom) => None,
+        // This is the alias `public-key` itself.
+        Some(Verb::GetPublicKey) if front == "alias" || front.ends_with(":alias") => None,
+        Some(Verb::GetPublicKey) => return (method == Method::GET).then_some((Route::PublicKey, Some(front))),
+        Some(verb) => Some(Route::Operation(verb)),
+        None => VERBS.iter().find(|(verb, _)| *verb == last && !front.is_empty()).map(|&(_, route)| route),
+    };
+    if method == Method::POST {
+        return Some((verb?, Some(front)));
+    }
     let (route, key) = match (method.as_str(), front.strip_suffix("/grants")) {
-        ("POST", _) => (verb?, front),
         // An alias may end in a verb.
-        ("GET", _) if verb.is_none() || rest.contains("alias/") => (Route::Describe, rest),
+        ("GET", _) if front.is_empty() || rest.contains("alias/") || (verb.is_none() && rest.starts_with("arn")) => {
+            (Route::Describe, rest)
+        }
         ("DELETE", Some(key)) => (Route::Manage(Management::RevokeGrant), key),
         ("DELETE", None) if verb == Some(Route::Manage(Management::Import)) => {
             (Route::Manage(Management::DeleteImported), front)
@@ -178,6 +214,25 @@ fn find_route<'a>(method: &Method, path: &'a str) -> Option<(Route, Option<&'a s
         _ => return None,
     };
     Some((route, Some(key)))
+}
+
+/// The methods that the path does take, and the error.
+pub fn explain_miss(method: &Method, path: &str) -> (String, KmsError) {
+    let allowed =
+        [Method::GET, Method::POST, Method::DELETE].into_iter().filter(|method| find_route(method, path).is_some());
+    let allowed = Vec::from_iter(allowed.map(|method| method.to_string())).join(", ");
+    if !allowed.is_empty() {
+        let problem = format!("{} needs {allowed}", quoted(path));
+        return (allowed, ErrorCode::UnknownOperation.because(problem));
+    }
+    let keyed = Verb::ALL.iter().filter(|verb| !matches!(verb, Verb::GenerateRandom | Verb::GetPublicKey));
+    let verbs = Vec::from_iter(keyed.map(|verb| verb.route()).chain(VERBS.map(|(verb, _)| verb))).join(", ");
+    let problem = format!("no route {} {}; POST /keys/KEY/ takes {verbs}", quoted(method.as_str()), quoted(path));
+    (allowed, ErrorCode::UnknownOperation.because(problem))
+}
+
+fn number(name: &str, text: &str) -> Result<u32, KmsError> {
+    text.parse().map_err(|_| ErrorCode::Validation.because(format!("{name} {} is not a number", quoted(text))))
 }
 
 /// Strict, because two different contexts must never decode to the same text.

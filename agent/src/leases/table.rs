@@ -15,6 +15,9 @@ use tokio_util::task::AbortOnDropHandle;
 /// Its subkeys are wiped when the table and the last request have both let go of it.
 pub struct HeldLease {
     lease: Lease,
+    /// Shared with each audit entry.
+    pub name: Arc<str>,
+    pub environment: Arc<str>,
     pub ends_at: Instant,
     used: AtomicBool,
     /// A bit for each of the terms' versions.
@@ -26,6 +29,8 @@ impl HeldLease {
     pub fn new(lease: Lease, asked_at: Instant) -> Self {
         Self {
             ends_at: asked_at + lease.lifetime,
+            name: lease.terms.key.to_string().into(),
+            environment: lease.terms.environment.as_str().into(),
             lease,
             used: AtomicBool::new(false),
             used_versions: AtomicU64::new(0),

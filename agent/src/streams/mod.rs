@@ -1,9 +1,10 @@
-//! `seal` and `open`: streams of any size in constant memory.
+//! `seal`, `open` and `rewrap`: streams of any size in constant memory.
 //!
 //! A client may send its whole body before it reads. What then has to wait is always the ciphertext side: the
 //! output of `seal`, the input of `open`.
 
 mod input;
+mod job;
 mod relay;
 mod spool;
 
@@ -13,13 +14,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use keyfold_core::ciphertext::Ciphertext;
 use keyfold_core::envelope::{CHUNK_BYTES, ChunkCipher, Opener, Preamble, Sealer};
-use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Outcome, Request, SecretKey};
+use keyfold_core::request::Rewrap;
+use keyfold_core::secret::KEY_BYTES;
+use keyfold_core::specs::Algorithm;
+use keyfold_core::{Context, ErrorCode, KmsError, Outcome, Request, SecretKey, Task};
 use keyfold_runtime::audit::Entry;
 use prometheus::IntGauge;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-pub use self::input::drained_on_drop;
+pub use self::input::{drained_on_drop, interrupted};
+pub use self::job::{StreamJob, StreamKind};
 use self::relay::relay;
 use self::spool::Disk;
 pub use self::spool::SpoolOptions;
@@ -30,11 +36,6 @@ const MAX_STREAMS: usize = 32;
 const HELD_BACK_BYTES: usize = 4 * CHUNK_BYTES;
 
 pub type ByteStream = BoxStream<'static, Result<Bytes, KmsError>>;
-
-pub enum StreamJob {
-    Seal { key: KeyRef, context: Context },
-    Open { key: Option<KeyRef>, context: Context },
-}
 
 pub struct Streams {
     disk: Arc<Disk>,
@@ -65,20 +66,21 @@ impl Agent {
             Ok((job, self.streams.places.clone().try_acquire_owned().map_err(busy)?))
         });
         let (job, _place) = admitted.or_else(|error| self.refuse(call, error))?;
-        let (StreamJob::Seal { context, .. } | StreamJob::Open { context, .. }) = &job;
-        let context = context.clone();
+        let context = job.context.clone();
         let mut open = OpenStream {
             agent: self.clone(),
             call: Some(call),
             context,
             key: None,
+            source_key: None,
             environment: None,
             version: None,
             _place,
         };
-        let started = match job {
-            StreamJob::Seal { key, context } => open.seal(call, key, context, input).await,
-            StreamJob::Open { key, context } => open.open(call, key, context, input).await,
+        let started = match job.kind {
+            StreamKind::Seal => open.seal(call, job, input).await,
+            StreamKind::Open => open.open(call, job, input).await,
+            StreamKind::Rewrap => open.rewrap(call, job, input).await,
         };
         let output = started.unwrap_or_else(|error| stream::iter([Err(error)]).boxed());
         hold_back(open.audit_at_end(output)).await
@@ -90,53 +92,90 @@ struct OpenStream {
     agent: Arc<Agent>,
     call: Option<Call>,
     context: Context,
-    key: Option<String>,
-    environment: Option<String>,
+    key: Option<Arc<str>>,
+    source_key: Option<Arc<str>>,
+    environment: Option<Arc<str>>,
     version: Option<u32>,
     _place: OwnedSemaphorePermit,
 }
 
 impl OpenStream {
-    async fn seal(
-        &mut self,
-        call: Call,
-        key: KeyRef,
-        context: Context,
-        input: ByteStream,
-    ) -> Result<ByteStream, KmsError> {
-        let outcome = self.perform(call, &Request::generate_data_key(key, None, true, context)?).await?;
-        let data_key = data_key(&outcome)?;
-        let wrapped = outcome.ciphertext.ok_or_else(|| ErrorCode::Internal.because("the data key came unwrapped"))?;
-        let preamble = Preamble::new(&data_key, vec![wrapped]).to_bytes();
+    async fn seal(&mut self, call: Call, job: StreamJob, input: ByteStream) -> Result<ByteStream, KmsError> {
+        let task = Task::GenerateDataKey { bytes: KEY_BYTES, with_plaintext: true };
+        let outcome = self.perform(call, Request::new(job.key, job.context.clone(), task)?).await?;
+        let (data_key, mut wrapped) =
+            (data_key(&outcome)?, vec![Ciphertext::parse(outcome.output.unwrap_or_default())?]);
+        for key in job.also {
+            let task = Task::Encrypt { plaintext: outcome.plaintext.clone().unwrap_or_default() };
+            let request =
+                Request { algorithm: Some(Algorithm::AesGcm), ..Request::new(Some(key), job.context.clone(), task)? };
+            let another = Ciphertext::parse(self.for_another_key(call, "Encrypt", request).await?)?;
+            if wrapped.iter().all(|known| known.key_id() != another.key_id()) {
+                wrapped.push(another);
+            }
+        }
+        let preamble = Preamble::new(&data_key, wrapped).to_bytes();
         let envelope = stream::iter([Ok(preamble.into())]).chain(transform(Sealer::new(data_key), input));
         Ok(relay(envelope.boxed(), self.agent.streams.disk.clone()))
     }
 
-    async fn open(
-        &mut self,
-        call: Call,
-        key: Option<KeyRef>,
-        context: Context,
-        input: ByteStream,
-    ) -> Result<ByteStream, KmsError> {
+    async fn open(&mut self, call: Call, job: StreamJob, input: ByteStream) -> Result<ByteStream, KmsError> {
         let (preamble, body) = read_preamble(input).await?;
-        let mut outcome = Err(KmsError::not_authentic());
+        let mut failures = Vec::new();
         for wrapped in preamble.wrapped_keys() {
-            let request = Request::Decrypt { key: key.clone(), ciphertext: wrapped.clone(), context: context.clone() };
-            outcome = self.perform(call, &request).await;
-            if outcome.is_ok() {
-                break;
+            let task = Task::Decrypt { ciphertext: wrapped.as_bytes().to_vec() };
+            let request = Request {
+                algorithm: Some(Algorithm::AesGcm),
+                ..Request::new(job.key.clone(), job.context.clone(), task)?
+            };
+            match self.perform(call, request).await {
+                Ok(outcome) => {
+                    let opener = Opener::new(data_key(&outcome)?, &preamble)?;
+                    return Ok(transform(opener, relay(body, self.agent.streams.disk.clone())));
+                }
+                Err(error) => failures.push((error, self.key.clone(), self.environment.clone())),
             }
         }
-        let opener = Opener::new(data_key(&outcome?)?, &preamble)?;
-        Ok(transform(opener, relay(body, self.agent.streams.disk.clone())))
+        // The key that is the caller's has more to say than those that are not.
+        let telling = failures.into_iter().min_by_key(|(error, _, known)| {
+            (!error.code.is_transient(), known.is_none(), error.code == ErrorCode::IncorrectKey)
+        });
+        let error;
+        (error, self.key, self.environment) = telling.ok_or_else(KmsError::not_authentic)?;
+        Err(error)
     }
 
-    async fn perform(&mut self, call: Call, request: &Request) -> Result<Outcome, KmsError> {
+    async fn rewrap(&mut self, call: Call, job: StreamJob, input: ByteStream) -> Result<ByteStream, KmsError> {
+        let (preamble, body) = read_preamble(input).await?;
+        let request = |key, preamble, from, keep| {
+            Request::new(key, job.context.clone(), Task::Rewrap(Rewrap { preamble, from, entry: None, keep }.into()))
+        };
+        let mut header =
+            self.perform(call, request(job.key, preamble, job.from, job.keep)?).await?.output.unwrap_or_default();
+        for key in job.also {
+            let (preamble, _) = Preamble::parse(&header)?.ok_or_else(KmsError::not_authentic)?;
+            header = self.for_another_key(call, "RewrapHeader", request(Some(key), preamble, None, true)?).await?;
+        }
+        Ok(relay(stream::iter([Ok(header.into())]).chain(body).boxed(), self.agent.streams.disk.clone()))
+    }
+
+    async fn perform(&mut self, call: Call, mut request: Request) -> Result<Outcome, KmsError> {
+        self.agent.choose_entry(call.id, &mut request).await?;
         let mut entry = self.agent.entry(call);
-        let outcome = self.agent.perform(request, &mut entry).await;
-        (self.key, self.environment, self.version) = (entry.key, entry.environment, entry.version);
-        outcome
+        let served = self.agent.perform(&request, &mut entry).await;
+        (self.key, self.source_key, self.environment, self.version) =
+            (entry.key, entry.source_key, entry.environment, entry.version);
+        Ok(served?.outcome)
+    }
+
+    /// Each further key has an audit line of its own, under the stream's request id.
+    async fn for_another_key(
+        &self,
+        call: Call,
+        operation: &'static str,
+        request: Request,
+    ) -> Result<Vec<u8>, KmsError> {
+        Ok(self.agent.run(Call { operation, ..call }, Ok(request), false).await?.outcome.output.unwrap_or_default())
     }
 
     fn audit_at_end(self, output: ByteStream) -> ByteStream {
@@ -153,6 +192,7 @@ impl OpenStream {
         let Some(call) = self.call.take() else { return result };
         let entry = Entry {
             key: self.key.take(),
+            source_key: self.source_key.take(),
             environment: self.environment.take(),
             version: self.version,
             context: Some(&self.context),

@@ -51,6 +51,10 @@ spec:
                     maxProperties: 64
                     nullable: true
                     type: object
+                  ignoreNameCase:
+                    description: True compares the names without regard to case, as AWS KMS does. Such a limit is never leased.
+                    nullable: true
+                    type: boolean
                   subset:
                     additionalProperties:
                       type: string
@@ -62,6 +66,11 @@ spec:
                 x-kubernetes-validations:
                 - message: give either subset or equals
                   rule: has(self.subset) != has(self.equals)
+              description:
+                description: What the grant is for, for people. AWS clients see it as the grant's Name.
+                maxLength: 256
+                nullable: true
+                type: string
               expiresAt:
                 description: When the grant ends, in RFC 3339. The default is never.
                 format: date-time
@@ -96,9 +105,29 @@ spec:
                   - Encrypt
                   - Decrypt
                   - GenerateDataKey
+                  - GenerateDataKeyWithoutPlaintext
+                  - GenerateDataKeyPair
+                  - GenerateDataKeyPairWithoutPlaintext
                   - ReEncryptFrom
                   - ReEncryptTo
+                  - DeriveKey
+                  - Sign
+                  - Verify
+                  - GenerateMac
+                  - VerifyMac
+                  - DeriveSharedSecret
+                  - Encapsulate
+                  - Decapsulate
+                  - GetPublicKey
                   - DescribeKey
+                  - GetKeyPolicy
+                  - ListKeyPolicies
+                  - ListGrants
+                  - ListResourceTags
+                  - GetKeyRotationStatus
+                  - ListKeyRotations
+                  - GetKeyLastUsage
+                  - RetireGrant
                   - RotateKeyOnDemand
                   - EnableKey
                   - DisableKey
@@ -108,10 +137,37 @@ spec:
                   - RevokeGrant
                   - ImportKeyMaterial
                   - DeleteImportedKeyMaterial
+                  - UpdateKeyDescription
+                  - TagResource
+                  - UntagResource
+                  - PutKeyPolicy
+                  - CreateAlias
+                  - UpdateAlias
+                  - DeleteAlias
+                  - EnableKeyRotation
+                  - DisableKeyRotation
                   type: string
                 maxItems: 64
                 minItems: 1
                 type: array
+              retiringPrincipal:
+                description: A service account that may end the grant with AWS's RetireGrant, and needs no RBAC for it.
+                nullable: true
+                properties:
+                  namespace:
+                    description: Its namespace. The default is the grant's own.
+                    maxLength: 63
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                  serviceAccount:
+                    description: The service account's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - serviceAccount
+                type: object
             required:
             - grantee
             - key

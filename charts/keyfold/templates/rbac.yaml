@@ -22,6 +22,7 @@ rules:
   # For the socket's management routes, each of which is first checked against the caller's own RBAC.
   - {apiGroups: [kms.keyfold.dev], resources: [kmskeys], verbs: [create, patch]}
   - {apiGroups: [kms.keyfold.dev], resources: [keygrants], verbs: [create, delete]}
+  - {apiGroups: [kms.keyfold.dev], resources: [rotationpolicies], verbs: [create, patch, delete]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   - apiGroups: [kms.keyfold.dev]

@@ -22,7 +22,7 @@ fn the_same_material_can_come_back_and_no_other() {
     dev.encrypt("orders", "x").assert_error("KMSInvalidStateException", "must import it");
     assert_contains(
         &dev.keyfold(&["import", "orders"], hex::encode(&material).as_bytes()).failure(),
-        "32 raw bytes, not 64",
+        "32 bytes, and the material has 64",
     );
     assert_contains(&dev.keyfold(&["import", "orders"], &material).text(), "ENABLED");
     let encrypted = dev.encrypt("orders", "mine").ok();

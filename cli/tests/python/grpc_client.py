@@ -4,9 +4,12 @@ import base64
 import sys
 
 import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 
 kms, services = grpc.protos_and_services("keyfold/v1/kms.proto")
-client = services.KmsStub(grpc.insecure_channel(f"unix:{sys.argv[1]}", [("grpc.default_authority", "localhost")]))
+channel = grpc.insecure_channel(f"unix:{sys.argv[1]}", [("grpc.default_authority", "localhost")])
+client = services.KmsStub(channel)
 context = {"tenant": "acme"}
 
 
@@ -41,6 +44,22 @@ assert client.ScheduleKeyDeletion(kms.ScheduleKeyDeletionRequest(key="made")).st
 file = bytes(range(256)) * 20_000
 envelope = stream(client.Seal, file, "orders")
 assert stream(client.Open, envelope) == file
+
+assert stream(client.Open, stream(client.Rewrap, envelope, "orders")) == file
+
+assert health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest()).status == 1
+reflected = ProtoReflectionDescriptorDatabase(channel)
+assert "keyfold.v1.Kms" in reflected.get_services()
+assert "Sign" in [method.name for method in reflected.FindFileContainingSymbol("keyfold.v1.Kms").service[0].method]
+
+client.CreateKey(kms.CreateKeyRequest(name="signer", spec_json='{"keySpec": "ED25519"}'))
+signature = client.Sign(kms.SignRequest(key="signer", message=b"x")).signature
+checks = [
+    kms.BatchItem(verify=kms.VerifyRequest(key="signer", message=text, signature=signature)) for text in (b"x", b"y")
+]
+good, bad = client.Batch(kms.BatchRequest(items=checks)).items
+assert good.verified.valid and bad.failure.code == "KMSInvalidSignatureException"
+assert failure(lambda: client.Batch(kms.BatchRequest(items=checks * 501)))[1] == "LimitExceededException"
 
 damaged = (grpc.StatusCode.INVALID_ARGUMENT, "InvalidCiphertextException")
 assert failure(lambda: stream(client.Open, envelope[:-1])) == damaged

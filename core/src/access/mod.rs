@@ -1,19 +1,21 @@
 //! The access decision: what one caller may do with one key.
 
 mod leasable;
+mod operation;
 mod rule;
 
 use jiff::Timestamp;
 
 pub use self::leasable::RemoteReason;
-pub use self::rule::{ContextLimit, Effect, Operation, Rule};
+pub use self::operation::Operation;
+pub use self::rule::{ContextLimit, Effect, Rule};
 use crate::context::Context;
 use crate::error::{ErrorCode, KmsError, quoted};
 use crate::ids::{KeyId, VersionId};
-use crate::metadata::{Caching, KeyState, Origin};
+use crate::metadata::{Caching, KeySpec, KeyState, KeyUsage, Origin};
 use crate::names::{KeyName, Principal};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct VersionRef {
     pub key_id: KeyId,
     pub id: VersionId,
@@ -28,6 +30,9 @@ pub struct Terms {
     /// The key's environment.
     pub environment: String,
     pub caller_environment: String,
+    pub arn: String,
+    pub key_spec: KeySpec,
+    pub usage: KeyUsage,
     pub origin: Origin,
     pub aliases: Vec<String>,
     pub state: KeyState,
@@ -37,6 +42,8 @@ pub struct Terms {
     pub rules: Vec<Rule>,
     /// The newest versions that may decrypt.
     pub versions: Vec<VersionRef>,
+    /// False once a restore has brought back a version whose number was used again.
+    pub has_unique_numbers: bool,
     /// The version that encrypts.
     pub current: Option<VersionId>,
 }
@@ -44,6 +51,12 @@ pub struct Terms {
 impl Terms {
     /// Checks the caller's rights, then the key's state, so that only those with rights learn the state.
     pub fn authorize(&self, operation: Operation, context: &Context, now: Timestamp) -> Result<&Rule, KmsError> {
+        if !operation.fits(self.key_spec, self.usage) {
+            // Whoever may describe the key may learn this much.
+            self.decide(Operation::DescribeKey, context, now)?;
+            let problem = format!("key {} is {} for {}, and cannot {operation}", self.key, self.key_spec, self.usage);
+            return Err(ErrorCode::InvalidKeyUsage.because(problem));
+        }
         let rule = self.decide(operation, context, now)?;
         let (code, state) = match self.state {
             KeyState::Enabled => return Ok(rule),

@@ -6,37 +6,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Operation;
 use crate::context::Context;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
-pub enum Operation {
-    Encrypt,
-    Decrypt,
-    GenerateDataKey,
-    ReEncryptFrom,
-    ReEncryptTo,
-    DescribeKey,
-    // Kubernetes RBAC allows these. A key's policy can only deny them.
-    RotateKeyOnDemand,
-    EnableKey,
-    DisableKey,
-    ScheduleKeyDeletion,
-    CancelKeyDeletion,
-    CreateGrant,
-    RevokeGrant,
-    ImportKeyMaterial,
-    DeleteImportedKeyMaterial,
-}
-
-impl Operation {
-    pub fn uses_material(self) -> bool {
-        matches!(self, Self::Encrypt | Self::Decrypt | Self::GenerateDataKey | Self::ReEncryptFrom | Self::ReEncryptTo)
-    }
-
-    pub fn is_grantable(self) -> bool {
-        self.uses_material() || self == Self::DescribeKey
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub enum Effect {
@@ -61,6 +32,18 @@ impl ContextLimit {
             Self::Equals(pairs) => pairs == context.pairs(),
         }
     }
+
+    /// A name that the request spells in several ways must fit in all of them for an Allow, and in any for a Deny.
+    fn admits_in_any_case(&self, context: &Context, effect: Effect) -> bool {
+        let (Self::Subset(pairs) | Self::Equals(pairs)) = self else { return true };
+        let has_pair = |(name, value): (&String, &String)| {
+            let name = name.to_lowercase();
+            let spellings = || context.pairs().iter().filter(|(other, _)| other.to_lowercase() == name);
+            spellings().any(|(_, other)| other == value)
+                && (effect == Effect::Deny || spellings().all(|(_, other)| other == value))
+        };
+        pairs.iter().all(has_pair) && (matches!(self, Self::Subset(_)) || pairs.len() == context.pairs().len())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -70,6 +53,8 @@ pub struct Rule {
     pub effect: Effect,
     pub operations: Vec<Operation>,
     pub context: ContextLimit,
+    /// Of the context's names, as AWS KMS does.
+    pub ignores_case: bool,
     pub expires_at: Option<Timestamp>,
 }
 
@@ -80,12 +65,20 @@ impl Rule {
 
     /// Whoever may use a key may also describe it.
     pub(super) fn lists(&self, operation: Operation) -> bool {
-        self.operations.contains(&operation) || (self.effect == Effect::Allow && operation == Operation::DescribeKey)
+        let is_listed = |operation| self.operations.contains(&operation);
+        is_listed(operation)
+            || operation.included_in().is_some_and(is_listed)
+            || (self.effect == Effect::Allow && operation == Operation::DescribeKey)
     }
 
     pub(super) fn covers(&self, operation: Operation, context: &Context) -> bool {
         // Describing has no context, so a grant's limit does not bear on it.
         let exempt = self.effect == Effect::Allow && !operation.uses_material();
-        self.lists(operation) && (exempt || self.context.admits(context))
+        self.lists(operation)
+            && match self.ignores_case {
+                _ if exempt => true,
+                true => self.context.admits_in_any_case(context, self.effect),
+                false => self.context.admits(context),
+            }
     }
 }

@@ -75,12 +75,14 @@ fn a_client_that_skips_the_sidecar_gets_no_more_than_its_grant() {
 
     let lease = client.lease(Some(&token), "tenants").ok().unwrap();
     let [subkey] = &lease.subkeys[..] else { panic!("one version, one partition") };
-    assert!(of_a.decrypt(&subkey.key, &context("a")).is_ok());
-    for key in [&subkey.key, &partition_key(&subkey.key, &["b"])] {
+    let keyfold_core::subkey::PurposeKey::Encryption(subkey) = &subkey.key else { panic!("another purpose") };
+    assert!(of_a.decrypt(subkey, &context("a")).is_ok());
+    for key in [subkey, &partition_key(subkey, &["b"])] {
         assert!(of_b.decrypt(key, &context("b")).is_err() && of_b.decrypt(key, &context("a")).is_err());
     }
     let remote = |tenant| {
-        client.execute(&token, &Request::Decrypt { key: None, ciphertext: of_b.clone(), context: context(tenant) })
+        let task = keyfold_core::Task::Decrypt { ciphertext: of_b.as_bytes().to_vec() };
+        client.execute(&token, &Request::new(None, context(tenant), task).unwrap())
     };
     assert_eq!(
         [remote("b"), remote("a")].map(|result| result.err().unwrap().code),

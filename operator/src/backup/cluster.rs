@@ -27,12 +27,15 @@ pub struct ClusterKeys {
 
 impl ClusterKeys {
     pub async fn connect(key_namespace: &str) -> anyhow::Result<Self> {
-        let client = connect().await?;
-        Ok(Self {
+        Ok(Self::new(connect().await?, key_namespace))
+    }
+
+    pub fn new(client: Client, key_namespace: &str) -> Self {
+        Self {
             secrets: Api::namespaced(client.clone(), key_namespace),
             client,
             key_namespace: key_namespace.to_owned(),
-        })
+        }
     }
 
     pub async fn records(&self) -> anyhow::Result<Vec<StoredRecord>> {

@@ -11,7 +11,7 @@ use keyfold_core::record::KeyVersion;
 use keyfold_core::{KeyName, Principal, Terms};
 
 use super::{KeyRecords, Namespace, View};
-use crate::resources::{KmsKeySpec, Resource, VersionStatus};
+use crate::resources::{KeyGrantSpec, KmsKeySpec, Resource, RotationPolicySpec, VersionStatus};
 
 pub struct KeyView<'v> {
     pub name: KeyName,
@@ -76,6 +76,16 @@ impl<'v> KeyView<'v> {
         })
     }
 
+    pub fn grants(&self) -> impl Iterator<Item = &'v Arc<Resource<KeyGrantSpec>>> {
+        let namespace = self.namespace;
+        namespace.grant_names(&self.name.name).filter_map(|name| namespace.grants.get(name))
+    }
+
+    /// The policies that select the key, by name.
+    pub fn policies(&self) -> impl Iterator<Item = (&'v String, &'v RotationPolicySpec)> {
+        self.namespace.policies_of(&self.resource.meta)
+    }
+
     pub fn has_rotation_policy(&self) -> bool {
         self.namespace.schedule(&self.resource.meta).is_some()
     }
@@ -129,6 +139,10 @@ impl<'v> KeyView<'v> {
             caller: caller.clone(),
             environment: self.environment().to_owned(),
             caller_environment: self.view.environment(&caller.namespace).to_owned(),
+            arn: history.newest().map(|version| version.arn.clone()).unwrap_or_default(),
+            key_spec: shape.key_spec,
+            usage: shape.usage,
+            has_unique_numbers: history.has_unique_numbers(),
             origin: shape.origin,
             aliases: self.aliases(),
             state: self.state(now),
@@ -162,6 +176,10 @@ impl<'v> KeyView<'v> {
             state: self.state(now),
             created_at,
             current_version: self.current(now).map(|version| version.version),
+            current_version_id: self.current(now).map(|version| version.version_id),
+            algorithms: self.records.history.newest().map(KeyVersion::algorithms).unwrap_or_default(),
+            deletion_window_days: self.spec().and_then(KmsKeySpec::deletion_days),
+            expires_at: self.records.history.newest().and_then(|version| version.import.as_ref()?.expires_at),
             min_decrypt_version: self.min_decrypt_version(),
             next_rotation_at: self.next_rotation(now),
             deletion_at: self.deletion_at(),

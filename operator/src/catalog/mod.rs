@@ -22,7 +22,7 @@ pub use self::namespace::Namespace;
 pub use self::record::{KeyRecords, Record, Verdict};
 pub use self::record_index::RecordIndex;
 use crate::records::StoredRecord;
-use crate::resources::{Kind, ObjectName, Resource, RootRotationSpec};
+use crate::resources::{KeyGrantSpec, Kind, ObjectName, Resource, RootRotationSpec};
 
 /// A few rounds of the watches.
 const MAX_TRUSTED_AGE: Duration = Duration::from_secs(45);
@@ -164,6 +164,10 @@ impl View {
 
     pub fn objects(&self) -> impl Iterator<Item = &ObjectName> {
         self.namespaces.values().flat_map(Namespace::objects)
+    }
+
+    pub fn grants(&self) -> impl Iterator<Item = &Arc<Resource<KeyGrantSpec>>> {
+        self.namespaces.values().flat_map(|namespace| namespace.grants.values())
     }
 
     /// A key that has a `KmsKey`. Records without one are kept, but cannot be used.

@@ -39,10 +39,18 @@ impl Namespace {
         names.filter_map(|name| Some(self.grants.get(name)?.spec.as_ref().ok()?.rule(name)))
     }
 
+    pub(super) fn grant_names<'n>(&'n self, key: &str) -> impl Iterator<Item = &'n String> + use<'n> {
+        self.grants_on.get(key).into_iter().flat_map(|grantees| grantees.values().flatten())
+    }
+
+    pub(super) fn policies_of<'n>(&'n self, key: &Meta) -> impl Iterator<Item = (&'n String, &'n RotationPolicySpec)> {
+        let policies = self.policies.iter().filter_map(|(name, policy)| Some((name, policy.spec.as_ref().ok()?)));
+        policies.filter(|(_, policy)| policy.selects(key))
+    }
+
     /// Of several policies the shortest period wins, and of equal ones the longest delay.
     pub fn schedule(&self, key: &Meta) -> Option<Schedule> {
-        let policies = self.policies.values().filter_map(|policy| policy.spec.as_ref().ok());
-        let schedules = policies.filter(|policy| policy.selects(key)).map(RotationPolicySpec::schedule);
+        let schedules = self.policies_of(key).map(|(_, policy)| policy.schedule());
         schedules.min_by_key(|schedule| (schedule.period, -schedule.activation_delay))
     }
 
@@ -54,8 +62,7 @@ impl Namespace {
     }
 
     pub(super) fn key_and_grants(&self, key: &KeyName) -> Vec<ObjectName> {
-        let grants = self.grants_on.get(&key.name).into_iter().flat_map(|grantees| grantees.values().flatten());
-        let grants = grants.map(|name| ObjectName::new(Kind::KeyGrant, &key.namespace, name));
+        let grants = self.grant_names(&key.name).map(|name| ObjectName::new(Kind::KeyGrant, &key.namespace, name));
         [ObjectName::new(Kind::KmsKey, &key.namespace, &key.name)].into_iter().chain(grants).collect()
     }
 

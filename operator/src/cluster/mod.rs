@@ -36,7 +36,7 @@ use crate::service::GrpcService;
 use crate::vault::Partition;
 use crate::webhook::{Injector, RootGate, Webhooks};
 
-const KEY_SERVICE_PORT: u16 = 8443;
+pub const KEY_SERVICE_PORT: u16 = 8443;
 const WEBHOOK_PORT: u16 = 9443;
 const METRICS_PORT: u16 = 8080;
 /// New connections keep coming until every node has learned that this replica is going.
@@ -146,6 +146,7 @@ impl Replica {
                 audit_when_full: config.audit_when_full,
                 operator_url: format!("https://{host}:{KEY_SERVICE_PORT}"),
                 ca_pem: authority.certificate_pem.clone(),
+                region: config.arn.region.clone(),
             };
             let authority = Arc::new(authority);
             tokio::spawn(authority.clone().stay_registered(client.clone(), config.name.clone()));

@@ -156,10 +156,8 @@ impl Editor for ClusterStore {
         call(self.api(&ObjectName::of(kind, object)).create(&PostParams::default(), object)).await.map(drop)
     }
 
-    async fn patch_spec(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError> {
-        let patched =
-            call(self.api(name).patch(&name.name, &PatchParams::default(), &Patch::Merge(json!({"spec": patch}))))
-                .await?;
+    async fn patch(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError> {
+        let patched = call(self.api(name).patch(&name.name, &PatchParams::default(), &Patch::Merge(patch))).await?;
         Ok(patched.metadata.generation.unwrap_or_default())
     }
 

@@ -7,20 +7,24 @@ use jiff::Timestamp;
 use keyfold_core::lifecycle::Trigger;
 use keyfold_core::metadata::Origin;
 use keyfold_core::record::{Content, KeyVersion, SealedRecord};
-use keyfold_core::secret::KEY_BYTES;
+
 use keyfold_core::{KeyId, KeyName, SecretBytes, VersionId};
 use keyfold_hsm::HsmError;
 
 use super::key_finding::{Finding, find};
 use super::key_status::status;
-use super::{Reconciled, Reconciler, TROUBLE_RETRY, Trouble};
+use super::{Reconciled, Reconciler, TROUBLE_RETRY, Trouble, UNSUPPORTED_BY_HSM};
 use crate::catalog::KeyRecords;
 use crate::clock::until;
 use crate::imports;
 use crate::records::StoredRecord;
 use crate::resources::{Health, KmsKeySpec, KmsKeyStatus, ObjectName, Resource};
+use crate::service::chosen_key_id;
 use crate::store::{Event, StoreError};
 use crate::vault::Material;
+
+const TURN_RETRY: Duration = Duration::from_millis(250);
+const UNSUPPORTED_RETRY: Duration = Duration::from_secs(600);
 
 /// A key as the catalog showed it when the reconcile began.
 pub(super) struct Seen {
@@ -33,6 +37,7 @@ pub(super) struct Seen {
 /// The status is not written after a write to a record: that comes back by the watch, and brings another reconcile.
 enum Progress {
     Wrote,
+    AwaitsItsTurn,
     Report(Health, Option<Duration>),
 }
 
@@ -54,7 +59,9 @@ impl Reconciler {
         };
         let (health, wait) = match self.act(&key, finding).await {
             Ok(Progress::Wrote) => return Ok(Some(TROUBLE_RETRY)),
+            Ok(Progress::AwaitsItsTurn) => return Ok(Some(TURN_RETRY)),
             Ok(Progress::Report(health, wait)) => (health, wait),
+            Err(Trouble::Report(health)) if health.reason == UNSUPPORTED_BY_HSM => (health, Some(UNSUPPORTED_RETRY)),
             Err(Trouble::Report(health)) => (health, Some(TROUBLE_RETRY)),
             Err(Trouble::Retry(error)) => return Err(error),
         };
@@ -77,7 +84,13 @@ impl Reconciler {
             }
             // The verdict will bring the key back to the queue.
             Finding::Unverified => {}
-            Finding::Due { trigger, number } => self.add_version(key, trigger, number).await?,
+            Finding::Due { trigger, number } => {
+                let is_slow = key.resource.spec.as_ref().is_ok_and(|spec| spec.shape().key_spec.is_slow_to_make());
+                let Ok(_turn) = is_slow.then(|| self.slow_keys.try_acquire()).transpose() else {
+                    return Ok(Progress::AwaitsItsTurn);
+                };
+                self.add_version(key, trigger, number).await?
+            }
             Finding::NeedlessCountdown => self.discard_countdown(key).await?,
             Finding::Condemned(tombstone) => self.remove_material(key, &tombstone).await?,
             Finding::LapsedImport(copies) => {
@@ -126,9 +139,19 @@ impl Reconciler {
         if trigger == Trigger::Creation && self.store.environment(&key.name.namespace).await? != key.environment {
             return Err(StoreError::Conflict.into());
         }
-        let version = self.draft_version(key, spec, trigger, number);
+        let mut version = self.draft_version(key, spec, trigger, number);
+        let key_spec = version.shape.key_spec;
         let material = match version.shape.origin {
-            Origin::Kms => Material::Bytes(SecretBytes::random(KEY_BYTES)),
+            Origin::Kms if key_spec.is_pair() => {
+                let pair = self
+                    .generations
+                    .generate_pair(key_spec)
+                    .await
+                    .map_err(|error| StoreError::Failed(error.message))?;
+                version.public_key = pair.public.der().to_vec();
+                Material::Bytes(pair.pkcs8().clone())
+            }
+            Origin::Kms => Material::Bytes(SecretBytes::random(key_spec.bytes())),
             Origin::Hsm => Material::GeneratedInHsm,
             Origin::External => Material::none(),
         };
@@ -148,8 +171,8 @@ impl Reconciler {
 
     fn draft_version(&self, key: &Seen, spec: &KmsKeySpec, trigger: Trigger, number: u32) -> KeyVersion {
         let (newest, now) = (key.records.history.newest(), self.clock.now());
-        let key_id =
-            newest.map_or_else(|| key.resource.meta.uid.parse().unwrap_or_else(|_| KeyId::random()), |v| v.key_id);
+        let known_id = newest.map(|version| version.key_id).or_else(|| chosen_key_id(&key.resource.meta));
+        let key_id = known_id.or(key.resource.meta.uid.parse().ok()).unwrap_or_else(KeyId::random);
         KeyVersion {
             namespace: key.name.namespace.clone(),
             name: key.name.name.clone(),
@@ -163,6 +186,8 @@ impl Reconciler {
             activates_at: activation(trigger, now),
             rotation_request: spec.rotation_request.clone(),
             import: None,
+            public_key: Vec::new(),
+            lacks: Vec::new(),
         }
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use keyfold_core::deletion::{DeletionRequest, Tombstone};
 use keyfold_core::lifecycle::Trigger;
-use keyfold_core::metadata::{KeyState, Origin};
+use keyfold_core::metadata::{KeyState, KeyUsage, Origin};
+use keyfold_core::specs::either_of;
 use keyfold_hsm::HsmError;
 
 use crate::catalog::{KeyView, Record, Verdict};
@@ -207,9 +208,13 @@ fn health_at_rest(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Healt
         )
     } else if key.state(now) == KeyState::Disabled {
         Health::ready("Disabled", "every use is refused until spec.enabled is true again")
-    } else if history.key_ids().len() > 1 || history.has_repeated_number() {
+    } else if history.key_ids().len() > 1 || !history.has_unique_numbers() {
         Health::ready("RecordsMerged", "restored records stand beside ones made in the meantime; all of them decrypt")
+    } else if let Some(version) = history.current(now).filter(|version| !version.lacks.is_empty()) {
+        let (lacking, working) = (either_of(&version.lacks), either_of(version.algorithms()));
+        Health::ready("AlgorithmsLacking", format!("the HSM cannot do {lacking}; use {working}"))
     } else {
-        Health::ready("Available", format!("version {current} encrypts"))
+        let does = if spec.shape().usage == KeyUsage::EncryptDecrypt { "encrypts" } else { "is current" };
+        Health::ready("Available", format!("version {current} {does}"))
     }
 }

@@ -17,7 +17,9 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use keyfold_core::KeyName;
 use keyfold_core::deletion::Witness;
 use keyfold_hsm::HsmError;
+use keyfold_runtime::lane::Lane;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 pub(crate) use self::queue::run;
 use crate::catalog::Catalog;
@@ -29,6 +31,8 @@ use crate::vault::Vault;
 
 /// For trouble whose end no watch reports.
 const TROUBLE_RETRY: Duration = Duration::from_secs(5);
+const UNSUPPORTED_BY_HSM: &str = "UnsupportedByHsm";
+const PARALLEL_SLOW_KEYS: usize = 2;
 
 pub struct Settings {
     pub arn: ArnConfig,
@@ -58,6 +62,9 @@ pub struct Reconciler {
     clock: Arc<dyn Clock>,
     /// The seal of each key's countdown, and when this process first saw it.
     countdowns_seen: Mutex<HashMap<KeyName, (Vec<u8>, Duration)>>,
+    /// Keys that take seconds to make wait outside the queue's places, so that they hold up no other.
+    slow_keys: Semaphore,
+    generations: Lane,
 }
 
 /// Why a step did not go through, by what happens next.
@@ -69,7 +76,12 @@ pub(crate) enum Trouble {
 
 impl From<HsmError> for Trouble {
     fn from(error: HsmError) -> Self {
-        Self::Report(Health::not_ready("HsmError", error.to_string()))
+        Self::Report(match error {
+            HsmError::Lacks(_) => {
+                Health::not_ready(UNSUPPORTED_BY_HSM, format!("{error}; use origin KMS, or another keySpec"))
+            }
+            _ => Health::not_ready("HsmError", error.to_string()),
+        })
     }
 }
 
@@ -90,7 +102,16 @@ impl Reconciler {
         clock: Arc<dyn Clock>,
         settings: Settings,
     ) -> Self {
-        Self { catalog, store, vault, settings, clock, countdowns_seen: Mutex::default() }
+        Self {
+            catalog,
+            store,
+            vault,
+            settings,
+            clock,
+            countdowns_seen: Mutex::default(),
+            slow_keys: Semaphore::new(PARALLEL_SLOW_KEYS),
+            generations: Lane::new(PARALLEL_SLOW_KEYS),
+        }
     }
 
     pub async fn reconcile(&self, object: &ObjectName) -> Reconciled {

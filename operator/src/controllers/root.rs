@@ -12,7 +12,7 @@ use keyfold_core::metadata::Origin;
 use keyfold_core::primitives::equal_in_constant_time;
 use keyfold_core::record::Content;
 use keyfold_core::roots::{RootChange, RootName};
-use keyfold_hsm::{HsmError, WrappedVersion};
+use keyfold_hsm::{HsmError, HsmKey, WrappedVersion};
 
 use super::{Reconciled, Reconciler, TROUBLE_RETRY, Trouble};
 use crate::catalog::{Record, Verdict};
@@ -187,15 +187,14 @@ impl Reconciler {
                 .await?);
         }
         let bytes = self.vault.open(&record.stored.sealed).await?;
-        let stays_in_hsm =
-            matches!(&header.content, Content::KeyVersion(version) if version.shape.origin == Origin::Hsm);
-        let material = match stays_in_hsm {
-            true => Material::MovedInHsm(Box::new(WrappedVersion {
-                domain: header.domain.clone(),
-                wrapped: bytes.expose().to_vec(),
-            })),
-            false => Material::Bytes(bytes.clone()),
+        let material = match &header.content {
+            Content::KeyVersion(version) if version.shape.origin == Origin::Hsm => {
+                let wrapped = WrappedVersion { domain: header.domain.clone(), wrapped: bytes.expose().to_vec() };
+                Material::MovedInHsm(HsmKey::new(version, wrapped).into())
+            }
+            _ => Material::Bytes(bytes.clone()),
         };
+        let stays_in_hsm = matches!(material, Material::MovedInHsm(_));
         let namespace = header.content.key().map_or_else(|| OPERATOR_DOMAIN.to_owned(), |key| key.namespace);
         let sealed = self.vault.seal(environment, &namespace, header.content.clone(), material).await?;
         // The HSM has proved a moved key itself, since its wrapped bytes differ.

@@ -62,8 +62,18 @@ impl Manifests {
     }
 
     pub(super) fn lay_over(&mut self, backup: &Backup) {
-        let objects = backup.resources().map(|(name, object)| (name, object.clone())).collect();
-        self.base = Declared { objects, environments: backup.environments.clone() };
+        self.base.objects.extend(backup.resources().map(|(name, object)| (name, object.clone())));
+        self.base.environments = backup.environments.clone();
+    }
+
+    /// Objects that are there unless a file or a backup has them too.
+    pub fn build_in(&mut self, documents: &[Value]) -> anyhow::Result<()> {
+        for document in documents {
+            if let Some(Item::Object(name, object)) = object(document).map_err(anyhow::Error::msg)? {
+                self.base.objects.insert(name, *object);
+            }
+        }
+        Ok(())
     }
 
     /// Of two objects with one name, the later wins.

@@ -90,6 +90,14 @@ impl DataFolder {
         Ok(Backup::new(resources.iter().filter_map(environment).collect(), records, resources))
     }
 
+    /// The grants that were last in force, those from `-f` too. For looking at: nothing is authorized by them.
+    pub fn last_grants(&self) -> anyhow::Result<Vec<kube::api::DynamicObject>> {
+        match fs::read(self.path.join(objects::LAST_GRANTS_FILE)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(Vec::new()),
+            json => Ok(serde_json::from_slice(&json?)?),
+        }
+    }
+
     /// Starts the controllers, and returns when they have been through every key. Edits are applied from then on.
     pub async fn start(
         &self,

@@ -16,6 +16,8 @@ use crate::records::key_digest;
 use crate::resources::{Kind, Meta, ObjectName};
 use crate::store::StoreError;
 
+pub const LAST_GRANTS_FILE: &str = "last-grants.json";
+
 /// A change made through the socket. As under GitOps, the next change to the object's manifest undoes it.
 #[derive(Serialize, Deserialize)]
 struct Edit {
@@ -78,6 +80,7 @@ impl Objects {
         });
         self.declared = declared;
         self.bring_up_to_date();
+        self.note_grants()?;
         if self.edits.len() == count { Ok(()) } else { self.save_edits() }
     }
 
@@ -89,7 +92,7 @@ impl Objects {
         }
         self.save_edits()?;
         self.bring_up_to_date();
-        Ok(())
+        if name.kind == Kind::KeyGrant { self.note_grants() } else { Ok(()) }
     }
 
     pub fn write_status(&mut self, meta: &Meta, status: Value) -> Result<(), StoreError> {
@@ -102,6 +105,11 @@ impl Objects {
         }
         self.put(meta.object.clone(), object);
         Ok(())
+    }
+
+    fn note_grants(&self) -> io::Result<()> {
+        let grants = self.live.iter().filter(|(name, _)| name.kind == Kind::KeyGrant).map(|(_, grant)| grant);
+        files::replace(&self.edits_file.with_file_name(LAST_GRANTS_FILE), &serde_json::to_vec(&Vec::from_iter(grants))?)
     }
 
     fn save_edits(&self) -> io::Result<()> {

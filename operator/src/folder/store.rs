@@ -7,6 +7,7 @@ use std::{fs, io};
 
 use anyhow::Context;
 use async_trait::async_trait;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use keyfold_core::KeyName;
 use keyfold_core::record::SealedRecord;
 use kube::api::DynamicObject;
@@ -173,17 +174,25 @@ impl Editor for FolderStore {
         if objects.get(&name).is_some() {
             return Err(StoreError::Conflict);
         }
-        Ok(objects.edit(&name, Some(object.clone()))?)
+        let mut object = object.clone();
+        object.metadata.creation_timestamp = Some(Time(jiff::Timestamp::now()));
+        Ok(objects.edit(&name, Some(object))?)
     }
 
-    async fn patch_spec(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError> {
+    async fn patch(&self, name: &ObjectName, patch: Value) -> Result<i64, StoreError> {
         let mut objects = self.objects.lock();
-        let live = objects.get(name).ok_or(StoreError::Conflict)?;
-        let mut spec = live.data["spec"].as_object().cloned().unwrap_or_default();
-        spec.extend(patch.as_object().cloned().unwrap_or_default());
-        spec.retain(|_, value| !value.is_null());
-        let patched = live.clone().data(json!({"spec": spec}));
-        objects.edit(name, Some(patched))?;
+        let mut object = json!(objects.get(name).ok_or(StoreError::Conflict)?);
+        if patch["metadata"]
+            .get("resourceVersion")
+            .is_some_and(|expected| *expected != object["metadata"]["resourceVersion"])
+        {
+            return Err(StoreError::Conflict);
+        }
+        json_patch::merge(&mut object, &patch);
+        objects.edit(
+            name,
+            Some(serde_json::from_value(object).map_err(|error| StoreError::Refused(error.to_string()))?),
+        )?;
         objects.get(name).and_then(|object| object.metadata.generation).ok_or(StoreError::Conflict)
     }
 

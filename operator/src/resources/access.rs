@@ -13,8 +13,8 @@ use super::require;
 pub const NAMESPACE_PATTERN: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub const NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "has(self.subset) != has(self.equals)", "message": "give either subset or equals"},
 ]))]
@@ -27,17 +27,24 @@ pub struct ContextSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(extend("maxProperties" = 64))]
     pub equals: Option<BTreeMap<String, String>>,
+    /// True compares the names without regard to case, as AWS KMS does. Such a limit is never leased.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ignore_name_case: Option<bool>,
 }
 
 impl ContextSpec {
     pub fn validate(spec: Option<&Self>, path: &str) -> Result<(), String> {
         match spec {
             None => Ok(()),
-            Some(Self { subset: Some(pairs), equals: None } | Self { subset: None, equals: Some(pairs) }) => {
+            Some(Self { subset: Some(pairs), equals: None, .. } | Self { subset: None, equals: Some(pairs), .. }) => {
                 Context::from_pairs(pairs.clone()).map(drop).map_err(|error| format!("{path}: {}", error.message))
             }
             Some(_) => Err(format!("{path}: give either subset or equals")),
         }
+    }
+
+    pub fn ignores_case(spec: Option<&Self>) -> bool {
+        spec.is_some_and(|spec| spec.ignore_name_case == Some(true))
     }
 
     pub fn limit(spec: Option<&Self>) -> ContextLimit {
@@ -126,6 +133,7 @@ impl Statement {
             effect: self.effect,
             operations: self.operations.clone(),
             context: ContextSpec::limit(self.context.as_ref()),
+            ignores_case: ContextSpec::ignores_case(self.context.as_ref()),
             expires_at: None,
         })
     }

@@ -37,6 +37,13 @@ pub struct KeyGrantSpec {
     /// When the grant ends, in RFC 3339. The default is never.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Time>,
+    /// What the grant is for, for people. AWS clients see it as the grant's Name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 256))]
+    pub description: Option<String>,
+    /// A service account that may end the grant with AWS's RetireGrant, and needs no RBAC for it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retiring_principal: Option<Grantee>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -72,12 +79,23 @@ pub struct KeyGrantStatus {
     pub observed_generation: Option<i64>,
 }
 
-impl KeyGrantSpec {
+impl Grantee {
     pub fn principal(&self, grant_namespace: &str) -> Principal {
         Principal {
-            namespace: self.grantee.namespace.as_deref().unwrap_or(grant_namespace).to_owned(),
-            service_account: self.grantee.service_account.clone(),
+            namespace: self.namespace.as_deref().unwrap_or(grant_namespace).to_owned(),
+            service_account: self.service_account.clone(),
         }
+    }
+
+    fn validate(&self, path: &str) -> Result<(), String> {
+        require(is_object_name(&self.service_account), &format!("{path}.serviceAccount: not a valid name"))?;
+        require(self.namespace.as_deref().is_none_or(is_namespace), &format!("{path}.namespace: not a valid name"))
+    }
+}
+
+impl KeyGrantSpec {
+    pub fn principal(&self, grant_namespace: &str) -> Principal {
+        self.grantee.principal(grant_namespace)
     }
 
     pub fn rule(&self, grant_name: &str) -> Rule {
@@ -86,6 +104,7 @@ impl KeyGrantSpec {
             effect: Effect::Allow,
             operations: self.operations.clone(),
             context: ContextSpec::limit(self.context.as_ref()),
+            ignores_case: ContextSpec::ignores_case(self.context.as_ref()),
             expires_at: self.expires_at.as_ref().map(|time| time.0),
         }
     }
@@ -97,10 +116,11 @@ impl Spec for KeyGrantSpec {
 
     fn validate(&self) -> Result<(), String> {
         require(is_object_name(&self.key), "spec.key: give the name of a KmsKey in this namespace")?;
-        require(is_object_name(&self.grantee.service_account), "spec.grantee.serviceAccount: not a valid name")?;
+        self.grantee.validate("spec.grantee")?;
+        self.retiring_principal.iter().try_for_each(|account| account.validate("spec.retiringPrincipal"))?;
         require(
-            self.grantee.namespace.as_deref().is_none_or(is_namespace),
-            "spec.grantee.namespace: not a valid name",
+            self.description.as_ref().is_none_or(|text| text.chars().count() <= 256),
+            "spec.description: the limit is 256 characters",
         )?;
         require(!self.operations.is_empty(), "spec.operations: give at least one")?;
         require(

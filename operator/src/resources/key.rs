@@ -7,6 +7,7 @@ use keyfold_core::Operation;
 use keyfold_core::deletion::WINDOW_DAYS;
 use keyfold_core::metadata::{Caching, KeyShape, KeySpec, KeyState, KeyUsage, Origin};
 use keyfold_core::names::is_alias;
+use keyfold_core::specs::either_of;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,9 @@ use super::{Kind, Spec, require};
 
 /// Keeps the status bounded.
 pub const LISTED_VERSIONS: usize = 32;
+pub const MAX_ALIASES: usize = 50;
+pub const MAX_TAGS: usize = 50;
+pub const MAX_STATEMENTS: usize = 64;
 
 /// What the key's owner wants. Every field is optional.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,9 +34,11 @@ pub const LISTED_VERSIONS: usize = 32;
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "(has(self.keySpec) ? self.keySpec : 'AES_256') == (has(oldSelf.keySpec) ? oldSelf.keySpec : 'AES_256')", "message": "keySpec is immutable"},
-    {"rule": "(has(self.usage) ? self.usage : 'ENCRYPT_DECRYPT') == (has(oldSelf.usage) ? oldSelf.usage : 'ENCRYPT_DECRYPT')", "message": "usage is immutable"},
+    {"rule": "(has(self.usage) ? self.usage : !has(self.keySpec) || self.keySpec.startsWith('AES') || self.keySpec.startsWith('RSA') ? 'ENCRYPT_DECRYPT' : self.keySpec.startsWith('HMAC') ? 'GENERATE_HMAC' : self.keySpec.startsWith('ML_KEM') ? 'ENCAPSULATE_DECAPSULATE' : 'SIGN_VERIFY') == (has(oldSelf.usage) ? oldSelf.usage : !has(oldSelf.keySpec) || oldSelf.keySpec.startsWith('AES') || oldSelf.keySpec.startsWith('RSA') ? 'ENCRYPT_DECRYPT' : oldSelf.keySpec.startsWith('HMAC') ? 'GENERATE_HMAC' : oldSelf.keySpec.startsWith('ML_KEM') ? 'ENCAPSULATE_DECAPSULATE' : 'SIGN_VERIFY')", "message": "usage is immutable"},
     {"rule": "(has(self.origin) ? self.origin : 'KMS') == (has(oldSelf.origin) ? oldSelf.origin : 'KMS')", "message": "origin is immutable"},
     {"rule": "(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])", "message": "partitionBy is immutable"},
+    {"rule": "!has(self.usage) || [has(self.keySpec) ? self.keySpec : 'AES_256'].all(s, self.usage == 'ENCRYPT_DECRYPT' ? s == 'AES_256' || s.startsWith('RSA') : self.usage == 'SIGN_VERIFY' ? s.startsWith('RSA') || s.startsWith('E') || s.startsWith('ML_DSA') : s.startsWith(self.usage == 'GENERATE_HMAC' ? 'HMAC' : self.usage == 'KEY_AGREEMENT' ? 'ECC_P' : 'ML_KEM'))", "message": "a key of this keySpec cannot have this usage"},
+    {"rule": "!has(self.keySpec) || self.keySpec == 'AES_256' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "only AES_256 can have partitionBy"},
     {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "origin HSM cannot have partitionBy"},
     {"rule": "!has(self.scheduledDeletion) || !(has(self.policy) && self.policy.exists(s, s.effect == 'Deny' && !has(s.context) && 'ScheduleKeyDeletion' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == '*' && !has(p.serviceAccount))))", "message": "the policy denies ScheduleKeyDeletion to everyone"},
     {"rule": "!has(self.scheduledDeletion) || !(has(oldSelf.policy) && oldSelf.policy.exists(s, s.effect == 'Deny' && !has(s.context) && 'ScheduleKeyDeletion' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == '*' && !has(p.serviceAccount))))", "message": "the policy denies ScheduleKeyDeletion to everyone; remove that in a change of its own"},
@@ -45,7 +51,7 @@ pub struct KmsKeySpec {
     /// The kind of key material. The default is AES_256. Immutable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_spec: Option<KeySpec>,
-    /// What the key is for. The default is ENCRYPT_DECRYPT. Immutable.
+    /// What the key is for. The default follows from keySpec: ENCRYPT_DECRYPT for RSA, SIGN_VERIFY for ECC. Immutable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub usage: Option<KeyUsage>,
     /// KMS, the default: the operator makes the material. HSM: it never leaves the HSM. EXTERNAL: you import it. Immutable.
@@ -169,9 +175,10 @@ pub struct VersionStatus {
 
 impl KmsKeySpec {
     pub fn shape(&self) -> KeyShape {
+        let key_spec = self.key_spec.unwrap_or_default();
         KeyShape {
-            key_spec: self.key_spec.unwrap_or_default(),
-            usage: self.usage.unwrap_or_default(),
+            key_spec,
+            usage: self.usage.or(key_spec.usages().next()).unwrap_or_default(),
             origin: self.origin.unwrap_or_default(),
             partition_by: self.partition_by.clone(),
         }
@@ -204,12 +211,12 @@ impl Spec for KmsKeySpec {
             "spec.partitionBy: give up to 4 different names of 1 to 128 characters",
         )?;
         require(
-            self.aliases.len() <= 50
+            self.aliases.len() <= MAX_ALIASES
                 && self.aliases.iter().all(|alias| is_alias(alias) && !alias.starts_with("alias/")),
             "spec.aliases: give up to 50, each of 1 to 250 letters, digits, /, _ or -, without the alias/ prefix",
         )?;
         require(
-            self.tags.len() <= 50
+            self.tags.len() <= MAX_TAGS
                 && self.tags.iter().all(|(name, value)| within(name, 128) && value.chars().count() <= 256),
             "spec.tags: give up to 50, with names of 1 to 128 characters and values of up to 256",
         )?;
@@ -230,8 +237,17 @@ impl Spec for KmsKeySpec {
             self.origin != Some(Origin::Hsm) || self.partition_by.is_empty(),
             "spec.partitionBy: origin HSM cannot have it",
         )?;
+        let KeyShape { key_spec, usage, .. } = self.shape();
+        require(
+            !key_spec.algorithms(usage).is_empty(),
+            &format!("spec.usage: {key_spec} takes {}", either_of(key_spec.usages())),
+        )?;
+        require(
+            key_spec == KeySpec::Aes256 || self.partition_by.is_empty(),
+            "spec.partitionBy: only AES_256 can have it",
+        )?;
         require(self.min_decrypt_version() >= 1, "spec.minDecryptVersion: versions start at 1")?;
-        require(self.policy.len() <= 64, "spec.policy: the limit is 64 statements")?;
+        require(self.policy.len() <= MAX_STATEMENTS, "spec.policy: the limit is 64 statements")?;
         self.policy.iter().enumerate().try_for_each(|(index, statement)| statement.validate(index))
     }
 }

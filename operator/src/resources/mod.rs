@@ -20,10 +20,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub use self::access::{ContextSpec, PrincipalPattern, Statement};
 pub use self::condition::{Health, ready_condition};
 pub use self::duration::Period;
 pub use self::grant::{GrantMode, KeyGrant, KeyGrantSpec, KeyGrantStatus};
-pub use self::key::{KmsKey, KmsKeySpec, KmsKeyStatus, LISTED_VERSIONS, VersionStatus};
+pub use self::key::{
+    KmsKey, KmsKeySpec, KmsKeyStatus, LISTED_VERSIONS, MAX_ALIASES, MAX_STATEMENTS, MAX_TAGS, VersionStatus,
+};
 pub use self::policy::{RotationPolicy, RotationPolicySpec, RotationPolicyStatus};
 pub use self::root_rotation::{RootRotation, RootRotationSpec, RootRotationStatus};
 use crate::yaml;
@@ -122,6 +125,9 @@ pub struct Meta {
     pub resource_version: String,
     pub labels: BTreeMap<String, String>,
     pub lost_versions: BTreeSet<u32>,
+    /// Only Keyfold's own.
+    pub annotations: BTreeMap<String, String>,
+    pub created_at: Option<jiff::Timestamp>,
 }
 
 pub trait Spec: DeserializeOwned + PartialEq {
@@ -152,6 +158,15 @@ impl<S: Spec> Resource<S> {
                 generation: object.metadata.generation.unwrap_or_default(),
                 resource_version: object.metadata.resource_version.clone().unwrap_or_default(),
                 labels: object.metadata.labels.clone().unwrap_or_default(),
+                annotations: object
+                    .metadata
+                    .annotations
+                    .iter()
+                    .flatten()
+                    .filter(|(name, _)| name.starts_with("keyfold.dev/"))
+                    .map(|(name, value)| (name.clone(), value.clone()))
+                    .collect(),
+                created_at: object.metadata.creation_timestamp.as_ref().map(|time| time.0),
                 lost_versions: lost
                     .into_iter()
                     .flat_map(|list| list.split(','))

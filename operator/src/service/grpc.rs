@@ -18,6 +18,7 @@ use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 use tower::ServiceExt;
 
+use super::management::Manager;
 use super::{Caller, KeyService, Notary};
 
 const MAX_REQUEST_BYTES: usize = 256 * 1024;
@@ -73,6 +74,29 @@ impl GrpcService {
         }
     }
 
+    async fn manage_by_rules(
+        &self,
+        metadata: &MetadataMap,
+        request: Option<&v1::ManageRequest>,
+        aws: Option<&v1::AwsRequest>,
+    ) -> Answer<v1::ManageResponse> {
+        let call = self.admit(metadata, "Manage").await?;
+        let Some(action) = request.and_then(|request| request.action.as_ref()) else {
+            let unknown = ErrorCode::UnknownOperation.because("the operator is too old for this operation");
+            return self.finish(&call.entry("Manage"), Err(unknown));
+        };
+        let mut entry = call.entry(action.name());
+        // A change that could not be audited is not made.
+        let response = async {
+            self.audit.check_room()?;
+            Manager { service: &self.keys, caller: &call.caller.principal, id: call.id, aws }
+                .manage(action, &mut entry)
+                .await
+        }
+        .await;
+        self.answer(&entry, response)
+    }
+
     fn finish<T>(&self, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, Status> {
         let result = self.audit.record(entry, result);
         self.requests.with_label_values(&[entry.operation, result_name(&result)]).inc();
@@ -91,18 +115,26 @@ impl key_service_server::KeyService for GrpcService {
     async fn lease(&self, request: Request<v1::LeaseRequest>) -> Answer<v1::LeaseResponse> {
         let call = self.admit(request.metadata(), "Lease").await?;
         let mut entry = call.entry("Lease");
-        let lease = async { self.keys.lease(&call.caller, &request.get_ref().key.parse()?, &mut entry).await }.await;
+        let lease = async {
+            self.keys
+                .lease(&call.caller, &request.get_ref().key.parse()?, request.get_ref().terms_only, &mut entry)
+                .await
+        }
+        .await;
         self.answer(
             &entry,
             lease.and_then(|lease| v1::LeaseResponse::wrapped_for(lease, &request.get_ref().public_key)),
         )
     }
 
-    async fn execute(&self, request: Request<v1::ExecuteRequest>) -> Answer<v1::ExecuteResponse> {
+    async fn execute(&self, request: Request<v1::BatchItem>) -> Answer<v1::ExecuteResponse> {
         let call = self.admit(request.metadata(), "Execute").await?;
-        let request = keyfold_core::Request::try_from(request.into_inner())
-            .or_else(|error| self.finish(&call.entry("Execute"), Err(error)))?;
-        let mut entry = call.entry(request.name());
+        let checked = request
+            .into_inner()
+            .known()
+            .and_then(|operation| Ok((operation.verb(), keyfold_core::Request::try_from(operation)?)));
+        let (verb, request) = checked.or_else(|error| self.finish(&call.entry("Execute"), Err(error)))?;
+        let mut entry = call.entry(verb.name());
         let outcome = self.keys.execute(&call.caller.principal, &request, &mut entry).await;
         self.answer(&entry, outcome)
     }
@@ -123,19 +155,11 @@ impl key_service_server::KeyService for GrpcService {
     }
 
     async fn manage(&self, request: Request<v1::ManageRequest>) -> Answer<v1::ManageResponse> {
-        let call = self.admit(request.metadata(), "Manage").await?;
-        let Some(action) = request.into_inner().action else {
-            let unknown = ErrorCode::UnknownOperation.because("the operator is too old for this operation");
-            return self.finish(&call.entry("Manage"), Err(unknown));
-        };
-        let mut entry = call.entry(action.name());
-        // A change that could not be audited is not made.
-        let response = async {
-            self.audit.check_room()?;
-            self.keys.manage(&call.caller.principal, &action, &mut entry).await
-        }
-        .await;
-        self.answer(&entry, response)
+        self.manage_by_rules(request.metadata(), Some(request.get_ref()), None).await
+    }
+
+    async fn manage_as_aws(&self, request: Request<v1::AwsRequest>) -> Answer<v1::ManageResponse> {
+        self.manage_by_rules(request.metadata(), request.get_ref().request.as_ref(), Some(request.get_ref())).await
     }
 
     async fn report_use(&self, request: Request<v1::ReportUseRequest>) -> Answer<v1::ReportUseResponse> {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use keyfold_core::record::KeyVersion;
-use keyfold_core::request::KeyUse;
-use keyfold_core::{ErrorCode, KeyRef, KmsError, Principal, Terms};
+use keyfold_core::request::{MAX_TRIED_VERSIONS, VersionChoice};
+use keyfold_core::specs::KeySpec;
+use keyfold_core::{ErrorCode, KeyId, KeyRef, KmsError, Principal, Terms, VersionId};
 
 use crate::catalog::{KeyView, Record, View};
 use crate::resources::ready_condition;
@@ -16,10 +17,10 @@ pub fn find<'v>(
     caller: &Principal,
     wanted: &KeyRef,
     now: Timestamp,
-    audited_name: &mut Option<String>,
+    audited_name: &mut Option<Arc<str>>,
 ) -> Result<(KeyView<'v>, Terms), KmsError> {
     let key = view.resolve(wanted, caller);
-    *audited_name = Some(key.as_ref().map_or_else(|| wanted.to_string(), |key| key.name.to_string()));
+    *audited_name = Some(key.as_ref().map_or_else(|| wanted.to_string(), |key| key.name.to_string()).into());
     let no_grant = || {
         ErrorCode::AccessDenied.because(format!(
             "{caller} has no grant for key {wanted}; its owner can apply a KeyGrant for this service account"
@@ -44,39 +45,59 @@ pub fn not_found(wanted: &KeyRef, caller: &Principal) -> Option<KmsError> {
     Some(ErrorCode::NotFound.because(problem))
 }
 
-pub fn choose_version(
-    key: &KeyView<'_>,
-    key_use: &KeyUse<'_>,
-    now: Timestamp,
-) -> Result<(KeyVersion, Arc<Record>), KmsError> {
+/// At least one, newest first.
+pub fn choose_versions(key: &KeyView<'_>, choice: VersionChoice, now: Timestamp) -> Result<Vec<Arc<Record>>, KmsError> {
     let history = &key.records.history;
-    let version = match key_use.ciphertext {
-        None => key.current(now).ok_or_else(|| unavailable(key, "has no version that can encrypt"))?,
-        Some(ciphertext) => match history.find(ciphertext.version_id()) {
-            Some(version) => version,
-            None if history.newest().is_some() && !history.key_ids().contains(&ciphertext.key_id()) => {
-                let problem = format!("the data was encrypted under key {}, not {}", ciphertext.key_id(), key.name);
-                return Err(ErrorCode::IncorrectKey.because(problem));
+    let record = |version: &KeyVersion| key.records.by_version[&version.version_id].clone();
+    let with_id = |id: VersionId| key.records.by_version.get(&id).and_then(|record| record.version.as_deref());
+    let no_such = |name: String| ErrorCode::NotFound.because(format!("key {} has no version {name}", key.name));
+    let version = match choice {
+        VersionChoice::Current => {
+            key.current(now).ok_or_else(|| unavailable(key, "has no version that can encrypt"))?
+        }
+        VersionChoice::Any => {
+            let shape = key.shape();
+            let enabled = history.newest_first().filter(|version| {
+                version.version >= key.min_decrypt_version() && version.shape == shape && version.has_material(now)
+            });
+            let records: Vec<_> = enabled.take(MAX_TRIED_VERSIONS).map(record).collect();
+            return if records.is_empty() { Err(unavailable(key, "has no enabled version")) } else { Ok(records) };
+        }
+        VersionChoice::Id(id) => with_id(id).ok_or_else(|| no_such(id.to_string()))?,
+        VersionChoice::Number(number) => {
+            match Vec::from_iter(history.newest_first().filter(|version| version.version == number))[..] {
+                [version] => version,
+                [] => return Err(no_such(number.to_string())),
+                // A pair's user stores no id. The key that was there first is the one that is current.
+                [version, ..] if version.shape.key_spec != KeySpec::Aes256 => version,
+                _ => {
+                    let problem =
+                        format!("a restore has left key {} with two versions {number}; give version_id", key.name);
+                    return Err(ErrorCode::InvalidState.because(problem));
+                }
             }
-            None => {
-                let id = ciphertext.version_id();
-                let known = key.resource.status.versions.iter().find(|version| version.id == id.to_string());
-                return Err(match known {
-                    Some(known) => unavailable(key, &format!("cannot use version {} ({id})", known.version)),
-                    None => ErrorCode::InvalidCiphertext.because(format!(
-                        "key {} has no version with the id {id}: the data is damaged, or that version must be restored \
-                         from a backup",
-                        key.name
-                    )),
-                });
-            }
-        },
+        }
+        VersionChoice::Sealed(key_id, id) => with_id(id).ok_or_else(|| unknown_version(key, key_id, id))?,
     };
     if version.version < key.min_decrypt_version() {
         let problem = format!("version {} of key {} is below its spec.minDecryptVersion", version.version, key.name);
         return Err(ErrorCode::Disabled.because(problem));
     }
-    Ok((version.clone(), key.records.by_version[&version.version_id].clone()))
+    Ok(vec![record(version)])
+}
+
+fn unknown_version(key: &KeyView<'_>, key_id: KeyId, id: VersionId) -> KmsError {
+    let history = &key.records.history;
+    if history.newest().is_some() && !history.key_ids().contains(&key_id) {
+        return ErrorCode::IncorrectKey.because(format!("the data was encrypted under key {key_id}, not {}", key.name));
+    }
+    match key.resource.status.versions.iter().find(|version| version.id == id.to_string()) {
+  Some(known) => unavailable(key, &format!("cannot use version {} ({id})", known.version)),
+  None => ErrorCode::InvalidCiphertext.because(format!(
+            "key {} has no version with the id {id}: the data is damaged, or that version must be restored from a backup",
+            key.name
+  )),
+ }
 }
 
 pub fn unavailable(key: &KeyView<'_>, problem: &str) -> KmsError {

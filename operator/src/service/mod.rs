@@ -3,36 +3,41 @@
 mod caller;
 mod checkpoints;
 mod grpc;
-mod import;
+
 mod limits;
 mod lookup;
 mod management;
 mod pushes;
+mod served_key;
 mod usage;
 mod versions;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use jiff::Timestamp;
 use keyfold_core::access::VersionRef;
-use keyfold_core::derive::partition_key;
 use keyfold_core::lease::{Lease, MAX_LEASED_PARTITIONS, Subkey};
 use keyfold_core::metadata::{KeyMetadata, KeyState};
-use keyfold_core::request::{KeyUse, MessageCipher, UnlockedKey};
-use keyfold_core::{Context, ErrorCode, KeyName, KeyRef, KmsError, Operation, Outcome, Principal, Request, Terms};
+use keyfold_core::request::KeyUse;
+use keyfold_core::specs::Algorithm;
+use keyfold_core::subkey::Purpose;
+use keyfold_core::{Context, ErrorCode, KeyName, KeyRef, KmsError, Operation, Outcome, Principal, Request};
 use keyfold_proto::{KeyPage, PageRequest};
 use keyfold_runtime::audit::Entry;
+use keyfold_runtime::lane::Lane;
 use tokio::sync::Semaphore;
 
 pub use self::caller::{Authenticator, Caller, Permission};
 pub(crate) use self::checkpoints::Notary;
 pub use self::grpc::GrpcService;
 use self::limits::RateLimit;
-use self::lookup::{choose_version, find, unavailable};
+use self::lookup::{choose_versions, find, unavailable};
+pub use self::management::{chosen_key_id, parse_spec};
 use self::pushes::Pushes;
+use self::served_key::ServedKey;
 use self::usage::Usage;
-use self::versions::{Cipher, OpenVersion, OpenVersions};
+use self::versions::OpenVersions;
 use crate::catalog::{Catalog, KeyView};
 use crate::clock::until;
 use crate::engine::Engine;
@@ -54,8 +59,10 @@ pub struct KeyService {
     pushes: Arc<Pushes>,
     usage: Arc<Usage>,
     live_reads: Semaphore,
-    /// Making an RSA key takes a core for seconds.
-    key_generations: Semaphore,
+    wrapping_keys: Lane,
+    data_key_pairs: Lane,
+    rsa_operations: Lane,
+    account: String,
     lease_time: Duration,
     adopt_only: bool,
     keys_per_namespace: usize,
@@ -74,7 +81,10 @@ impl KeyService {
             versions: OpenVersions::start(engine.vault.clone(), catalog.clone()),
             usage: Usage::start(catalog.clone(), store.clone(), engine.metrics.pending_deletion_use.clone()),
             live_reads: Semaphore::new(PARALLEL_LIVE_READS),
-            key_generations: Semaphore::new(1),
+            wrapping_keys: Lane::new(1),
+            data_key_pairs: Lane::new(2),
+            rsa_operations: Lane::new(4),
+            account: engine.reconciler.settings.arn.account.clone(),
             editor: engine.editor.clone(),
             vault: engine.vault.clone(),
             lease_time: engine.lease_time,
@@ -89,7 +99,13 @@ impl KeyService {
         }
     }
 
-    async fn lease(&self, caller: &Caller, key: &KeyRef, entry: &mut Entry<'_>) -> Result<Lease, KmsError> {
+    async fn lease(
+        &self,
+        caller: &Caller,
+        key: &KeyRef,
+        terms_only: bool,
+        entry: &mut Entry<'_>,
+    ) -> Result<Lease, KmsError> {
         let now = Timestamp::now();
         let (terms, records) = {
             let view = self.catalog.view();
@@ -98,15 +114,16 @@ impl KeyService {
             self.pushes.note_lease(&terms);
             (terms, key.records.clone())
         };
-        let partitions: Vec<_> = terms.leasable_partitions(now).into_iter().take(MAX_LEASED_PARTITIONS).collect();
+        let leasable: Vec<_> = terms.leasable_subkeys(now).into_iter().take(MAX_LEASED_PARTITIONS).collect();
         let mut subkeys = Vec::new();
-        for version in terms.versions.iter().filter(|_| !partitions.is_empty()) {
+        for version in terms.versions.iter().filter(|_| !leasable.is_empty() && !terms_only) {
             let opened = self.versions.open(&records.by_version[&version.id]).await?;
-            let OpenVersion::Subkey(whole) = opened.as_ref() else { continue };
-            subkeys.extend(partitions.iter().map(|partition| Subkey {
-                version: version.id,
-                key: partition_key(whole, partition),
-                partition: partition.clone(),
+            subkeys.extend(leasable.iter().filter_map(|(partition, purpose)| {
+                Some(Subkey {
+                    version: version.id,
+                    key: opened.subkey(*purpose)?.for_partition(partition),
+                    partition: partition.clone(),
+                })
             }));
         }
         let changes_at = [terms.next_expiry(now), records.history.next_change(now)].into_iter().flatten();
@@ -122,45 +139,65 @@ impl KeyService {
         request: &'r Request,
         entry: &mut Entry<'r>,
     ) -> Result<Outcome, KmsError> {
-        let (main_use, source_use) = (request.main_use(), request.source_use());
-        entry.context = Some(main_use.context);
+        entry.context = Some(&request.context);
+        let (main_use, source_use) = (request.main_use()?, request.source_use()?);
         entry.source_context = source_use.as_ref().map(|source| source.context);
         let main = self.unlock(caller, &main_use, &mut entry.key).await?;
-        entry.version = Some(main.version().number);
-        let source = match &source_use {
-            Some(source) => Some(self.unlock(caller, source, &mut entry.source_key).await?),
-            None => None,
+        entry.version = main.first().filter(|_| main.len() == 1).map(|key| key.version.version);
+        let sources = match &source_use {
+            Some(source) => self.unlock(caller, source, &mut entry.source_key).await?,
+            None => Vec::new(),
         };
-        request.execute(&main, source.as_ref()).await
+        let outcome = request.execute(&main, &sources, |spec| self.data_key_pairs.generate_pair(spec)).await?;
+        entry.version = Some(outcome.version.number);
+        for used in main.iter().filter(|key| key.version.version_id == outcome.version.id).chain(&sources) {
+            self.usage.note(used.version.key(), used.version.version_id, Timestamp::now());
+        }
+        Ok(outcome)
     }
 
-    /// For a caller with a grant, or with the RBAC right to read the `KmsKey`.
     async fn describe(
         &self,
         caller: &Principal,
         wanted: &KeyRef,
         entry: &mut Entry<'_>,
     ) -> Result<KeyMetadata, KmsError> {
+        let name = self.readable(caller, wanted, Operation::DescribeKey, entry).await?;
+        self.with_key(&name, |key| key.metadata(Timestamp::now()).ok_or_else(|| unavailable(key, "has no version")))
+    }
+
+    /// For a caller with a grant for the inquiry, or with the RBAC right to read the `KmsKey`.
+    async fn readable(
+        &self,
+        caller: &Principal,
+        wanted: &KeyRef,
+        inquiry: Operation,
+        entry: &mut Entry<'_>,
+    ) -> Result<KeyName, KmsError> {
         let (now, context) = (Timestamp::now(), Context::default());
-        let granted = find(&self.catalog.view(), caller, wanted, now, &mut entry.key).map(|(key, _)| key.name);
-        let name = match granted {
-            Ok(name) => name,
-            Err(refusal) => {
-                let Some(name) = self.catalog.view().resolve(wanted, caller).map(|key| key.name) else {
-                    return Err(refusal);
-                };
-                let permission = Permission::new("get", Kind::KmsKey, &name.namespace, Some(&name.name));
-                self.authenticator.may(caller, permission).await?.then_some(name).ok_or(refusal)?
-            }
-        };
-        self.with_key(&name, |key| {
-            let terms = key.terms(caller, now);
-            match terms.is_stranger() {
-                true => terms.forbid(Operation::DescribeKey, &context, now)?,
-                false => _ = terms.decide(Operation::DescribeKey, &context, now)?,
-            }
-            key.metadata(now).ok_or_else(|| unavailable(key, "has no version"))
-        })
+        let granted = find(&self.catalog.view(), caller, wanted, now, &mut entry.key)
+            .and_then(|(key, terms)| terms.decide(inquiry, &context, now).map(|_| key.name));
+        let Err(refusal) = granted else { return granted };
+        let Some(name) = self.catalog.view().resolve(wanted, caller).map(|key| key.name) else { return Err(refusal) };
+        let permission = Permission::new("get", Kind::KmsKey, &name.namespace, Some(&name.name));
+        if !self.authenticator.may(caller, permission).await? {
+            return Err(refusal);
+        }
+        self.with_key(&name, |key| key.terms(caller, now).forbid(inquiry, &context, now)).map(|()| name)
+    }
+
+    fn with_key<T>(
+        &self,
+        name: &KeyName,
+        read: impl FnOnce(&KeyView<'_>) -> Result<T, KmsError>,
+    ) -> Result<T, KmsError> {
+        read(
+            &self
+                .catalog
+                .view()
+                .key(name)
+                .ok_or_else(|| ErrorCode::NotFound.because(format!("key {name} has just been deleted")))?,
+        )
     }
 
     /// The keys that the caller has a grant for, and all in its own namespace if RBAC lets it list them.
@@ -191,12 +228,12 @@ impl KeyService {
         }
     }
 
-    async fn unlock(
-        &self,
-        caller: &Principal,
-        key_use: &KeyUse<'_>,
-        audited_name: &mut Option<String>,
-    ) -> Result<Cipher, KmsError> {
+    async fn unlock<'a>(
+        &'a self,
+        caller: &'a Principal,
+        key_use: &KeyUse<'a>,
+        audited_name: &mut Option<Arc<str>>,
+    ) -> Result<Vec<ServedKey<'a>>, KmsError> {
         let mut choose = || {
             let (view, now) = (self.catalog.view(), Timestamp::now());
             let (key, terms) =
@@ -206,30 +243,32 @@ impl KeyService {
                 self.usage.warn_of_use(&key, caller, key_use.operation);
             }
             terms.authorize(key_use.operation, key_use.context, now)?;
-            Ok::<_, KmsError>((choose_version(&key, key_use, now), terms))
+            Ok::<_, KmsError>((choose_versions(&key, key_use.fit(&terms)?, now), terms))
         };
-        let (chosen, terms) = match choose()? {
+        let (chosen, mut terms) = match choose()? {
             // Another replica may have handed out a version that this one has yet to see.
-            (Err(error), terms) if matches!(error.code, ErrorCode::KeyUnavailable | ErrorCode::InvalidCiphertext) => {
-                self.catch_up(&terms.key).await;
+            (Err(error), terms)
+                if matches!(
+                    error.code,
+                    ErrorCode::KeyUnavailable | ErrorCode::InvalidCiphertext | ErrorCode::NotFound
+                ) =>
+            {
+                Box::pin(self.catch_up(&terms.key)).await;
                 choose()?
             }
             chosen => chosen,
         };
-        let (version, record) = chosen?;
-        let terms = Terms { partition_by: version.shape.partition_by.clone(), ..terms };
-        let partition = terms.partition_of(key_use.context)?;
-        let (opened, version) = (self.versions.open(&record).await?, version.reference());
-        self.usage.note(terms.key, version.id, Timestamp::now());
-        Ok(match opened.as_ref() {
-            OpenVersion::Subkey(subkey) => {
-                Cipher::Derived(UnlockedKey { version, key: partition_key(subkey, &partition) })
-            }
-            OpenVersion::InHsm(wrapped) => {
-                self.hsm_calls.admit(&caller.namespace, Instant::now())?;
-                Cipher::InHsm { version, wrapped: wrapped.clone(), vault: self.vault.clone() }
-            }
-        })
+        let mut served = Vec::new();
+        for (version, record) in chosen?.into_iter().filter_map(|record| Some((record.version.clone()?, record))) {
+            let algorithm = match Algorithm::choose(key_use.algorithm, &version.algorithms()) {
+                Err(_) if !served.is_empty() => continue,
+                chosen => chosen?,
+            };
+            terms.partition_by.clone_from(&version.shape.partition_by);
+            let (purpose, partition) = (Purpose::serving(key_use.operation), terms.partition_of(key_use.context)?);
+            served.push(ServedKey { service: self, caller, version, record, algorithm, purpose, partition });
+        }
+        Ok(served)
     }
 
     async fn catch_up(&self, key: &KeyName) {

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use keyfold_core::access::VersionRef;
-use keyfold_core::ciphertext::Ciphertext;
-use keyfold_core::derive::encryption_subkey;
 use keyfold_core::metadata::{KeyState, Origin};
-use keyfold_core::request::{MessageCipher, UnlockedKey};
-use keyfold_core::{Context, ErrorCode, KeyName, KmsError, SecretBytes, SecretKey};
-use keyfold_hsm::{HsmError, WrappedVersion};
+use keyfold_core::pairs::PrivateKey;
+use keyfold_core::subkey::{Purpose, PurposeKey};
+use keyfold_core::{ErrorCode, KeyName, KmsError};
+use keyfold_hsm::{HsmKey, WrappedVersion};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
@@ -25,8 +23,16 @@ const LIFETIME: Duration = Duration::from_secs(570);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
 
 pub enum OpenVersion {
-    Subkey(SecretKey),
-    InHsm(Box<WrappedVersion>),
+    Subkeys(Vec<PurposeKey>),
+    Private(Arc<PrivateKey>),
+    InHsm(Box<HsmKey>),
+}
+
+impl OpenVersion {
+    pub fn subkey(&self, purpose: Purpose) -> Option<&PurposeKey> {
+        let Self::Subkeys(subkeys) = self else { return None };
+        subkeys.iter().find(|subkey| subkey.purpose() == purpose)
+    }
 }
 
 type Slot = Arc<OnceCell<Arc<OpenVersion>>>;
@@ -75,12 +81,20 @@ impl OpenVersions {
             let material = self.vault.open(&record.stored.sealed).await.map_err(|error| unusable(&error))?;
             if version.shape.origin == Origin::Hsm {
                 let wrapped = WrappedVersion { domain: header.domain.clone(), wrapped: material.expose().to_vec() };
-                return Ok(Arc::new(OpenVersion::InHsm(wrapped.into())));
+                return Ok(Arc::new(OpenVersion::InHsm(HsmKey::new(version, wrapped).into())));
             }
-            let material = SecretKey::from_slice(material.expose()).ok_or_else(|| unusable(&"it holds no material"))?;
-            Ok(Arc::new(OpenVersion::Subkey(encryption_subkey(&material, version.key_id, version.version_id))))
+            let opened = match version.shape.key_spec {
+                spec if spec.is_pair() => {
+                    PrivateKey::from_pkcs8(spec, material.expose()).map(|key| OpenVersion::Private(key.into()))
+                }
+                _ => PurposeKey::all_of(version, &material).map(OpenVersion::Subkeys),
+            };
+            opened.map(Arc::new).ok_or_else(|| unusable(&"it holds no material"))
         };
-        slot.get_or_try_init(open).await.cloned()
+        match slot.get() {
+            Some(opened) => Ok(opened.clone()),
+            None => Box::pin(slot.get_or_try_init(open)).await.cloned(),
+        }
     }
 
     fn sweep(&self) {
@@ -96,51 +110,9 @@ impl OpenVersions {
             return;
         }
         for (_, slot) in self.by_key.lock().remove(name).unwrap_or_default().into_values() {
-            if let Some(OpenVersion::InHsm(version)) = slot.get().map(Arc::as_ref) {
-                let (vault, version) = (self.vault.clone(), version.clone());
+            if let Some(OpenVersion::InHsm(key)) = slot.get().map(Arc::as_ref) {
+                let (vault, version) = (self.vault.clone(), key.version.clone());
                 tokio::spawn(async move { vault.forget(&version).await });
-            }
-        }
-    }
-}
-
-/// A version that is ready for one use in the operator.
-pub enum Cipher {
-    Derived(UnlockedKey),
-    InHsm { version: VersionRef, wrapped: Box<WrappedVersion>, vault: Arc<HsmVault> },
-}
-
-fn hsm_failure(error: HsmError) -> KmsError {
-    match error {
-        HsmError::NotAuthentic => KmsError::not_authentic(),
-        other => ErrorCode::KeyUnavailable.because(other.to_string()),
-    }
-}
-
-impl MessageCipher for Cipher {
-    fn version(&self) -> VersionRef {
-        match self {
-            Self::Derived(key) => key.version,
-            Self::InHsm { version, .. } => *version,
-        }
-    }
-
-    async fn encrypt(&self, context: &Context, plaintext: &SecretBytes) -> Result<Ciphertext, KmsError> {
-        match self {
-            Self::Derived(key) => key.encrypt(context, plaintext).await,
-            Self::InHsm { version, wrapped, vault } => {
-                let encrypt = |aad| async { vault.encrypt(wrapped, aad, plaintext).await.map_err(hsm_failure) };
-                Ciphertext::encrypt_in_hsm(version.key_id, version.id, context, encrypt).await
-            }
-        }
-    }
-
-    async fn decrypt(&self, context: &Context, ciphertext: &Ciphertext) -> Result<SecretBytes, KmsError> {
-        match self {
-            Self::Derived(key) => key.decrypt(context, ciphertext).await,
-            Self::InHsm { wrapped, vault, .. } => {
-                let (aad, sealed) = ciphertext.parts_for_hsm(context);
-                vault.decrypt(wrapped, &aad, &sealed).await.map_err(hsm_failure)
             }
         }
     }

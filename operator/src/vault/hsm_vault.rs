@@ -8,8 +8,10 @@ use jiff::{SignedDuration, Timestamp};
 use keyfold_core::SecretBytes;
 use keyfold_core::audit::AuditKey;
 use keyfold_core::record::{Content, Domain, Header, RootRef, SealedRecord};
+use keyfold_core::request::KeyOperation;
 use keyfold_core::roots::{DEFAULT_ENVIRONMENT, RootName};
-use keyfold_hsm::{Hsm, HsmError, WrappedVersion};
+use keyfold_core::specs::Algorithm;
+use keyfold_hsm::{Hsm, HsmError, HsmKey, WrappedVersion};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -86,6 +88,16 @@ impl HsmVault {
         self.at_root("decrypt", &version.domain.root, decrypt).await
     }
 
+    pub async fn operate(
+        &self,
+        key: &HsmKey,
+        algorithm: Algorithm,
+        operation: &KeyOperation,
+    ) -> Result<SecretBytes, HsmError> {
+        let operate = |hsm: Hsm| async move { hsm.operate(key.clone(), algorithm, operation.clone()).await };
+        self.at_root("operate", &key.version.domain.root, operate).await
+    }
+
     pub async fn sign(&self, key: &WrappedVersion, digest: &[u8]) -> Result<Vec<u8>, HsmError> {
         self.at_root("sign", &key.domain.root, |hsm| async move { hsm.sign(key.clone(), digest.to_vec()).await }).await
     }
@@ -117,7 +129,9 @@ impl HsmVault {
                     }
                     return Ok(value);
                 }
-                Err(error @ (HsmError::NotAuthentic | HsmError::Immovable { .. })) => return Err(error),
+                Err(error @ (HsmError::NotAuthentic | HsmError::Immovable { .. } | HsmError::Lacks(_))) => {
+                    return Err(error);
+                }
                 Err(error @ HsmError::Unavailable(_)) if home == Some(index) => return Err(error),
                 Err(error) => failure = Some(more_telling(failure, error)),
             }
@@ -212,16 +226,23 @@ impl Vault for HsmVault {
         material: Material,
     ) -> Result<SealedRecord, HsmError> {
         let (domain, material) = (&self.todays_domain(root, namespace).await?, &material);
-        let header = &Header::new(content, domain.clone()).to_bytes();
+        let content = &content;
         let seal = |hsm: Hsm| async move {
-            let bytes = match material {
-                Material::Bytes(bytes) => bytes.clone(),
-                Material::GeneratedInHsm => hsm.generate_version(domain.clone()).await?.into(),
-                Material::MovedInHsm(version) => {
-                    hsm.move_version(WrappedVersion::clone(version), domain.clone()).await?.into()
+            let mut content = content.clone();
+            let bytes = match (material, &mut content) {
+                (Material::Bytes(bytes), _) => bytes.clone(),
+                (Material::MovedInHsm(key), _) => hsm.move_version(HsmKey::clone(key), domain.clone()).await?.into(),
+                (Material::GeneratedInHsm, Content::KeyVersion(version)) => {
+                    let made =
+                        hsm.generate_version(domain.clone(), version.shape.key_spec, version.shape.usage).await?;
+                    (version.public_key, version.lacks) = (made.public_key, made.lacks);
+                    made.wrapped.into()
+                }
+                (Material::GeneratedInHsm, _) => {
+                    return Err(HsmError::Misconfigured("only a version is made in the HSM".to_owned()));
                 }
             };
-            hsm.seal(domain.clone(), header.clone(), bytes).await
+            hsm.seal(domain.clone(), Header::new(content, domain.clone()).to_bytes(), bytes).await
         };
         self.at_root("seal", &domain.root, seal).await
     }

@@ -8,7 +8,7 @@ use keyfold_core::SecretBytes;
 use keyfold_core::audit::AuditKey;
 use keyfold_core::record::{Content, NO_MATERIAL, SealedRecord};
 use keyfold_core::roots::{RootName, choose_partition};
-use keyfold_hsm::{HsmError, WrappedVersion};
+use keyfold_hsm::{HsmError, HsmKey};
 
 pub use self::hsm_vault::HsmVault;
 pub use self::partition::Partition;
@@ -19,10 +19,10 @@ pub const OPERATOR_DOMAIN: &str = "(operator)";
 /// What a record seals.
 pub enum Material {
     Bytes(SecretBytes),
-    /// A key made in the HSM, wrapped by the record's domain.
+    /// A key made in the HSM, wrapped by the record's domain. The record gets its public key.
     GeneratedInHsm,
     /// Such a key from another record.
-    MovedInHsm(Box<WrappedVersion>),
+    MovedInHsm(Box<HsmKey>),
 }
 
 impl Material {

@@ -2,7 +2,7 @@
 //! pass through, and running it again adds only what is lacking.
 
 use keyfold_core::error::quoted;
-use keyfold_proto::TOKEN_AUDIENCE;
+use keyfold_proto::{POD_SOCKET, TOKEN_AUDIENCE};
 use keyfold_runtime::audit::WhenFull;
 use serde_json::{Value, json};
 
@@ -13,6 +13,9 @@ const CONTAINERS: &str = "keyfold.dev/containers";
 const WAIT_FOR_OPERATOR: &str = "keyfold.dev/wait-for-operator";
 const METRICS_PORT: &str = "keyfold.dev/metrics-port";
 const SPOOL_LIMIT: &str = "keyfold.dev/spool-limit-mebibytes";
+const AWS_KMS: &str = "keyfold.dev/aws-kms";
+const AWS_KMS_PORT: &str = "keyfold.dev/aws-kms-port";
+const DEFAULT_AWS_KMS_PORT: u16 = 9472;
 const RESOURCES: [(&str, &str, &str); 4] = [
     ("keyfold.dev/cpu-request", "requests", "cpu"),
     ("keyfold.dev/cpu-limit", "limits", "cpu"),
@@ -22,13 +25,20 @@ const RESOURCES: [(&str, &str, &str); 4] = [
 
 const SIDECAR: &str = "keyfold-agent";
 const SOCKET_FOLDER: &str = "/run/keyfold";
-const SOCKET: &str = "/run/keyfold/agent.sock";
 const SOCKET_VOLUME: &str = "keyfold-socket";
 const TOKEN_VOLUME: &str = "keyfold-token";
 const SPOOL_VOLUME: &str = "keyfold-spool";
 /// The network works only once these have run, so the sidecar starts after them.
 const MESH_CONTAINERS: [&str; 6] =
     ["istio-init", "istio-validation", "istio-proxy", "linkerd-init", "linkerd-network-validator", "linkerd-proxy"];
+/// Static keys would outrank each of these, for every AWS service.
+const AWS_IDENTITIES: [&str; 5] = [
+    "AWS_WEB_IDENTITY_TOKEN_FILE",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_SHARED_CREDENTIALS_FILE",
+    "AWS_PROFILE",
+];
 /// The agent image's own user.
 const NON_ROOT_USER: u32 = 65532;
 
@@ -37,6 +47,8 @@ pub struct Injector {
     pub audit_when_full: WhenFull,
     pub operator_url: String,
     pub ca_pem: String,
+    /// For a pod that has no AWS region of its own.
+    pub region: String,
 }
 
 #[derive(Debug, Default)]
@@ -55,7 +67,7 @@ impl Injector {
                 return Err(format!("the label {LABEL} is {}, and must be \"true\" or \"false\"", quoted(other)));
             }
         }
-        connect_containers(pod, &mut injection)?;
+        connect_containers(pod, &self.variables(pod)?, &mut injection)?;
         let init_containers = items(&spec["initContainers"]);
         match named(init_containers, SIDECAR) {
             Some(present) if present["restartPolicy"] == "Always" => return Ok(injection),
@@ -79,7 +91,30 @@ impl Injector {
                 .warnings
                 .push("Keyfold's sidecar needs cluster DNS: set dnsPolicy: ClusterFirstWithHostNet".to_owned());
         }
+        if aws_address(pod)?.is_some() && pod["metadata"]["annotations"][CONTAINERS].is_string() {
+            injection.warnings.push(format!("every container can reach the AWS endpoint, whatever {CONTAINERS} says"));
+        }
         Ok(injection)
+    }
+
+    /// In groups: a container that sets any variable of a group gets none of it.
+    fn variables(&self, pod: &Value) -> Result<Vec<Variables>, String> {
+        let group = |pairs: &[(&'static str, &str)], rivals| Variables {
+            pairs: pairs.iter().map(|&(name, value)| (name, value.to_owned())).collect(),
+            rivals,
+        };
+        let mut groups = vec![group(&[("KEYFOLD_SOCKET", POD_SOCKET)], &[])];
+        groups.extend(
+            aws_address(pod)?.map(|address| group(&[("AWS_ENDPOINT_URL_KMS", &format!("http://{address}"))], &[])),
+        );
+        if pod["metadata"]["annotations"][AWS_KMS] == "standalone" {
+            groups.push(group(
+                &[("AWS_ACCESS_KEY_ID", "keyfold"), ("AWS_SECRET_ACCESS_KEY", "keyfold")],
+                &AWS_IDENTITIES,
+            ));
+            groups.push(group(&[("AWS_REGION", &self.region), ("AWS_DEFAULT_REGION", &self.region)], &[]));
+        }
+        Ok(groups)
     }
 
     fn container(&self, pod: &Value, namespace: &str) -> Result<Value, String> {
@@ -100,6 +135,8 @@ impl Injector {
         let metrics_port =
             Some(setting(pod, METRICS_PORT, "a port")?.unwrap_or(default_port)).filter(|&port| port != 0);
         arguments.extend(metrics_port.map(|port| format!("--metrics-port={port}")));
+
+        arguments.extend(aws_address(pod)?.map(|address| format!("--aws={address}")));
 
         // A classic mesh proxy starts after every init container, so waiting for the network would never end.
         let has_classic_proxy = items(&spec["containers"]).iter().any(is_mesh);
@@ -142,6 +179,26 @@ impl Injector {
     }
 }
 
+struct Variables {
+    pairs: Vec<(&'static str, String)>,
+    /// Others that do the same job.
+    rivals: &'static [&'static str],
+}
+
+fn aws_address(pod: &Value) -> Result<Option<String>, String> {
+    match pod["metadata"]["annotations"][AWS_KMS].as_str() {
+        None | Some("false") => Ok(None),
+        Some("true" | "standalone") if pod["spec"]["hostNetwork"] == true => {
+            Err(format!("{AWS_KMS} is refused with hostNetwork: every process on the node could use this pod's keys"))
+        }
+        Some("true" | "standalone") => {
+            let port = setting::<std::num::NonZeroU16>(pod, AWS_KMS_PORT, "a port")?;
+            Ok(Some(format!("127.0.0.1:{}", port.map_or(DEFAULT_AWS_KMS_PORT, Into::into))))
+        }
+        Some(other) => Err(format!("the annotation {AWS_KMS} is {}, not true, standalone or false", quoted(other))),
+    }
+}
+
 /// The spool has no `sizeLimit`: passing one evicts the pod, and the agent keeps its own limit.
 fn volumes() -> Vec<Value> {
     let token =
@@ -154,7 +211,7 @@ fn volumes() -> Vec<Value> {
 }
 
 /// Gives the socket to the containers that the annotation names, or else to all but a mesh's.
-fn connect_containers(pod: &Value, injection: &mut Injection) -> Result<(), String> {
+fn connect_containers(pod: &Value, variables: &[Variables], injection: &mut Injection) -> Result<(), String> {
     let chosen = setting::<String>(pod, CONTAINERS, "a list")?;
     let chosen: Option<Vec<&str>> = chosen.as_ref().map(|list| list.split(',').map(str::trim).collect());
     let containers = || {
@@ -181,8 +238,13 @@ fn connect_containers(pod: &Value, injection: &mut Injection) -> Result<(), Stri
             let mount = json!({"name": SOCKET_VOLUME, "mountPath": SOCKET_FOLDER, "readOnly": true});
             injection.append(container, &path, "volumeMounts", vec![mount]);
         }
-        if named(items(&container["env"]), "KEYFOLD_SOCKET").is_none() {
-            injection.append(container, &path, "env", vec![json!({"name": "KEYFOLD_SOCKET", "value": SOCKET})]);
+        let is_unset = |name: &&str| named(items(&container["env"]), name).is_none();
+        let lacking =
+            variables.iter().filter(|group| group.pairs.iter().map(|(name, _)| name).chain(group.rivals).all(is_unset));
+        let added: Vec<Value> =
+            lacking.flat_map(|group| &group.pairs).map(|(name, value)| json!({"name": name, "value": value})).collect();
+        if !added.is_empty() {
+            injection.append(container, &path, "env", added);
         }
     }
     Ok(())

@@ -32,7 +32,7 @@ impl RootGate {
         }
         let id = request["uid"].as_str().and_then(|uid| uid.parse().ok()).unwrap_or_else(RequestId::random);
         let entry = Entry {
-            key: Some(format!("root/{environment}")),
+            key: Some(format!("root/{environment}").into()),
             ..Entry::new(id, user.username.as_deref(), "RotateRoot")
         };
         self.audit.record(&entry, decision).map_err(|error| error.message)

@@ -13,6 +13,7 @@ fn injected(mut pod: Value) -> Result<Value, String> {
         audit_when_full: Default::default(),
         operator_url: "https://k".into(),
         ca_pem: "PEM".into(),
+        region: "local".into(),
     };
     for step in injector.inject(&pod, "shop")?.patch {
         assert_eq!(step["op"], "add");
@@ -102,4 +103,26 @@ fn a_pod_that_cannot_get_its_sidecar_is_refused_with_the_cause() {
         let refusal = injected(pod).unwrap_err();
         assert!(refusal.contains(cause), "{refusal}");
     }
+}
+
+#[test]
+fn the_aws_endpoint_leaves_a_pods_own_identity_and_region_alone() {
+    let containers = json!({"containers": [
+        {"name": "bare"},
+        {"name": "irsa", "env": [{"name": "AWS_WEB_IDENTITY_TOKEN_FILE"}, {"name": "AWS_REGION"}]},
+    ]});
+    let with = |value: &str| injected(pod(json!({"keyfold.dev/aws-kms": value}), containers.clone()));
+    let (plain, standalone) = (with("true").unwrap(), with("standalone").unwrap());
+    let variables = |pod: &Value, index: usize| names(&pod["spec"]["containers"][index]["env"]).join(" ");
+    assert_eq!(variables(&plain, 0), "KEYFOLD_SOCKET AWS_ENDPOINT_URL_KMS");
+    assert_eq!(plain["spec"]["containers"][0]["env"][1]["value"], "http://127.0.0.1:9472");
+    assert!(plain["spec"]["initContainers"][0]["args"].as_array().unwrap().contains(&json!("--aws=127.0.0.1:9472")));
+    assert!(
+        variables(&standalone, 0).ends_with("AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY AWS_REGION AWS_DEFAULT_REGION")
+    );
+    assert_eq!(variables(&standalone, 1), "AWS_WEB_IDENTITY_TOKEN_FILE AWS_REGION KEYFOLD_SOCKET AWS_ENDPOINT_URL_KMS");
+    assert_eq!(injected(standalone.clone()), Ok(standalone));
+    assert!(with("yes").unwrap_err().contains("standalone"));
+    let on_the_node = pod(json!({"keyfold.dev/aws-kms": "true"}), json!({"hostNetwork": true, "containers": []}));
+    assert!(injected(on_the_node).unwrap_err().contains("hostNetwork"));
 }

@@ -1,0 +1,68 @@
+//! Keys as AWS clients read them.
+
+use keyfold_core::metadata::{KeyMetadata, KeyState, Origin};
+use keyfold_core::names::account_in_arn;
+use keyfold_core::specs::{Family, KeySpec};
+use keyfold_core::{ErrorCode, KmsError};
+use serde_json::{Value, json};
+
+use super::names::{algorithms_field, arn_prefix, seconds, spec_name, usage_name};
+
+/// The older field for a spec, which the newer specs do not have.
+pub fn legacy_spec(spec: KeySpec) -> Option<String> {
+    (!matches!(spec.family(), Family::Edwards | Family::MlDsa | Family::MlKem)).then(|| spec_name(spec))
+}
+
+/// At AWS a destroyed key is gone.
+pub fn describe(key: &KeyMetadata) -> Result<Value, KmsError> {
+    let state = match key.state {
+        KeyState::Enabled => "Enabled",
+        KeyState::Disabled => "Disabled",
+        KeyState::PendingDeletion => "PendingDeletion",
+        KeyState::PendingImport => "PendingImport",
+        KeyState::Destroyed => return Err(ErrorCode::NotFound.because(format!("key {} is destroyed", key.key_id))),
+    };
+    let has_imported = key.origin == Origin::External && key.state != KeyState::PendingImport;
+    let expiry = if key.expires_at.is_some() { "KEY_MATERIAL_EXPIRES" } else { "KEY_MATERIAL_DOES_NOT_EXPIRE" };
+    Ok(json!({
+        "AWSAccountId": account_in_arn(&key.arn),
+        "KeyId": key.key_id,
+        "Arn": key.arn,
+        "CreationDate": seconds(key.created_at),
+        "Enabled": key.state == KeyState::Enabled,
+        "Description": key.description,
+        "KeyUsage": usage_name(key.usage),
+        "KeyState": state,
+        "DeletionDate": key.deletion_at.map(seconds),
+        "PendingDeletionWindowInDays": key.deletion_window_days,
+        "ValidTo": key.expires_at.filter(|_| has_imported).map(seconds),
+        "ExpirationModel": has_imported.then_some(expiry),
+        "Origin": if key.origin == Origin::External { "EXTERNAL" } else { "AWS_KMS" },
+        "KeyManager": "CUSTOMER",
+        "KeySpec": spec_name(key.key_spec),
+        "CustomerMasterKeySpec": legacy_spec(key.key_spec),
+        algorithms_field(key.usage): key.algorithms,
+        "MultiRegion": false,
+    }))
+}
+
+pub fn aliases(key: &KeyMetadata) -> impl Iterator<Item = (String, Value)> {
+    key.aliases.iter().map(|alias| {
+        let name = format!("alias/{alias}");
+        let arn = format!("{}{name}", arn_prefix(&key.arn));
+        (alias.clone(), json!({"AliasName": name, "AliasArn": arn, "TargetKeyId": key.key_id}))
+    })
+}
+
+/// AWS leaves out a field that has no value.
+pub fn without_nulls(value: Value) -> Value {
+    match value {
+        Value::Object(fields) => fields
+            .into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(name, value)| (name, without_nulls(value)))
+            .collect(),
+        Value::Array(items) => items.into_iter().map(without_nulls).collect(),
+        other => other,
+    }
+}

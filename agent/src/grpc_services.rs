@@ -1,0 +1,84 @@
+//! Leads a gRPC call to its service, each with its own limit on a message's size.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use keyfold_proto::v1::kms_server::{KmsServer, SERVICE_NAME};
+use keyfold_proto::{DESCRIPTORS, MAX_BATCH_BYTES};
+use tonic::body::Body;
+use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
+use tonic_reflection::server::Builder;
+use tower::ServiceExt;
+
+use crate::agent::Agent;
+use crate::grpc::GrpcFrontEnd;
+
+const MAX_MESSAGE_BYTES: usize = 256 * 1024;
+const MAX_STREAM_MESSAGE_BYTES: usize = 4 << 20;
+
+#[derive(Clone)]
+pub struct GrpcServices {
+    front_end: Arc<GrpcFrontEnd>,
+    health: HealthServer<HealthService>,
+}
+
+type Answer = BoxFuture<'static, Response<Body>>;
+
+fn call<S>(service: S, request: Request<Incoming>) -> Answer
+where
+    S: tower::Service<Request<Incoming>, Response = Response<Body>, Error = std::convert::Infallible, Future: Send>
+        + Send
+        + 'static,
+{
+    service.oneshot(request).map(|Ok(response)| response).boxed()
+}
+
+fn reflection() -> Builder<'static> {
+    let descriptors = [DESCRIPTORS, tonic_health::pb::FILE_DESCRIPTOR_SET];
+    descriptors.into_iter().fold(Builder::configure(), Builder::register_encoded_file_descriptor_set)
+}
+
+impl GrpcServices {
+    pub async fn new(agent: Arc<Agent>) -> Self {
+        let reporter = HealthReporter::new();
+        let health = HealthServer::new(HealthService::from_health_reporter(reporter.clone()));
+        let report = async move |status| {
+            reporter.set_service_status("", status).await;
+            reporter.set_service_status(SERVICE_NAME, status).await;
+        };
+        report(ServingStatus::NotServing).await;
+        let ready = agent.ready();
+        tokio::spawn(ready.then(async move |()| report(ServingStatus::Serving).await));
+        Self { front_end: Arc::new(GrpcFrontEnd(agent)), health }
+    }
+
+    pub fn call(&self, request: Request<Incoming>) -> Answer {
+        const VALID: &str = "the descriptors come from the build";
+        let (service, method) = request.uri().path().rsplit_once('/').unwrap_or_default();
+        let limit = match (service, method) {
+            ("/grpc.health.v1.Health", _) => return call(self.health.clone(), request),
+            ("/grpc.reflection.v1.ServerReflection", _) => return call(reflection().build_v1().expect(VALID), request),
+            ("/grpc.reflection.v1alpha.ServerReflection", _) => {
+                return call(reflection().build_v1alpha().expect(VALID), request);
+            }
+            (_, "Batch") => MAX_BATCH_BYTES,
+            (_, "Seal" | "Open" | "Rewrap") => MAX_STREAM_MESSAGE_BYTES,
+            _ => MAX_MESSAGE_BYTES,
+        };
+        let (agent, server) =
+            (&self.front_end.0, KmsServer::from_arc(self.front_end.clone()).max_decoding_message_size(limit));
+        if limit != MAX_BATCH_BYTES {
+            return call(server, request);
+        }
+        let agent = agent.clone();
+        Box::pin(async move {
+            let _turn = agent.batch_turn().await;
+            call(server, request).await
+        })
+    }
+}

@@ -1,0 +1,98 @@
+//! The JSON of `POST /batch`. Each item is read by itself, so that a bad one stops no other.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use keyfold_core::error::quoted;
+use keyfold_core::{ErrorCode, KmsError};
+use keyfold_proto::json::Fields;
+use keyfold_proto::{MAX_BATCH_ITEMS, Operation, Verb, check_batch_size, check_item_size};
+use serde::de::value::MapDeserializer;
+use serde::de::{IgnoredAny, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use super::bodies::{WithId, explain, from_json};
+use crate::agent::Agent;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BatchBody<'a> {
+    #[serde(borrow)]
+    items: Items<'a>,
+}
+
+/// Up to one more than the limit.
+struct Items<'a>(Vec<&'a RawValue>);
+
+impl<'de: 'a, 'a> Deserialize<'de> for Items<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de: 'a, 'a> Visitor<'de> for Items<'a> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while self.0.len() <= MAX_BATCH_ITEMS {
+            let Some(item) = items.next_element()? else { return Ok(self) };
+            self.0.push(item);
+        }
+        while items.next_element::<IgnoredAny>()?.is_some() {}
+        Ok(self)
+    }
+}
+
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+pub fn parse(json: &[u8]) -> Result<impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>, KmsError> {
+    let items = from_json::<BatchBody<'_>>(json)?.items.0;
+    check_batch_size(items.len())?;
+    Ok(items.into_iter().map(|item| {
+        let mut verb = None;
+        let operation = parse_item(item.get(), &mut verb);
+        (verb, operation)
+    }))
+}
+
+fn parse_item(json: &str, known_verb: &mut Option<Verb>) -> Result<Operation, KmsError> {
+    check_item_size(json.len())?;
+    let Fields::<Text<'_>, &RawValue>(mut fields) =
+        serde_json::from_str(json).map_err(|error| explain(error, |_| {}))?;
+    let mut take = |name: &str| {
+        let Some(place) = fields.iter().position(|(field, _)| field.0 == name) else { return Ok(Cow::default()) };
+        let text = serde_json::from_str::<Text<'_>>(fields.swap_remove(place).1.get());
+        text.map(|text| text.0).map_err(|_| ErrorCode::Validation.because(format!("{name} must be a string")))
+    };
+    let (route, key) = (take("operation")?, take("key")?);
+    let verb = Verb::of_route(&route).ok_or_else(|| {
+        let known = Vec::from_iter(Verb::ALL.iter().map(|verb| verb.route())).join(", ");
+        ErrorCode::UnknownOperation.because(format!("operation {} is not one of {known}", quoted(&route)))
+    })?;
+    *known_verb = Some(verb);
+    let rest =
+        || MapDeserializer::<_, serde_json::Error>::new(fields.iter().map(|(name, value)| (name.0.as_ref(), *value)));
+    let locate = |track: &mut _| _ = verb.read(serde_path_to_error::Deserializer::new(rest(), track));
+    Ok(verb.read(rest()).map_err(|error| explain(error, locate))?.with_key(key.into_owned()))
+}
+
+pub async fn answer(
+    agent: &Agent,
+    items: impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>,
+) -> Vec<u8> {
+    let mut text = br#"{"items":["#.to_vec();
+    let write = |request_id, fields| {
+        serde_json::to_writer(&mut text, &WithId { fields, request_id }).expect("answers have only string keys");
+        text.push(b',');
+    };
+    agent.batch(items, write).await;
+    text.pop_if(|last| *last == b',');
+    text.extend_from_slice(b"]}\n");
+    text
+}

@@ -1,0 +1,172 @@
+//! The operations on keys behind every front end: each runs from a lease or in the operator, and is audited once.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use keyfold_core::lease::MAX_LEASED_VERSIONS;
+use keyfold_core::request::{KeyUse, Rewrap};
+use keyfold_core::subkey::UnlockedKey;
+use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId, Task};
+use keyfold_proto::{Answer, Operation, Verb, random_bytes, v1};
+use keyfold_runtime::audit::Entry;
+use tokio::sync::SemaphorePermit;
+
+use crate::agent::{Agent, Call};
+use crate::leases::HeldLease;
+
+/// The items of a batch that are left after this fail, so that an outage does not hold a caller for an hour.
+const BATCH_TIME: Duration = Duration::from_secs(60);
+/// Other calls get a turn after this many items.
+const ITEMS_IN_A_TURN: usize = 64;
+
+pub(crate) struct Served {
+    pub outcome: Outcome,
+    pub lease: Arc<HeldLease>,
+}
+
+impl Agent {
+    pub(crate) async fn operate(
+        &self,
+        call: Call,
+        operation: Result<Operation, KmsError>,
+    ) -> Result<Outcome, KmsError> {
+        match operation {
+            Ok(Operation::GenerateRandom(request)) => self.finish(call, &self.entry(call), random_bytes(request)),
+            operation => Ok(self.run(call, operation.and_then(Request::try_from), false).await?.outcome),
+        }
+    }
+
+    /// A dry run does all the work, and withholds the result.
+    pub(crate) async fn run(
+        &self,
+        call: Call,
+        request: Result<Request, KmsError>,
+        is_dry: bool,
+    ) -> Result<Served, KmsError> {
+        let mut request = request.or_else(|error| self.refuse(call, error))?;
+        if let Task::Rewrap(_) = request.task {
+            Box::pin(self.choose_entry(call.id, &mut request)).await.or_else(|error| self.refuse(call, error))?;
+        }
+        let mut entry = self.entry(call);
+        let result = self.perform(&request, &mut entry).await;
+        self.finish(call, &entry, result.and_then(|served| if is_dry { Err(KmsError::dry_run()) } else { Ok(served) }))
+    }
+
+    /// Held while a batch is read and run, which bounds the memory of those in flight.
+    pub(crate) async fn batch_turn(&self) -> Option<SemaphorePermit<'_>> {
+        self.batches.acquire().await.ok()
+    }
+
+    /// Hands each item's result to `take`, in order.
+    pub(crate) async fn batch(
+        &self,
+        items: impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>,
+        mut take: impl FnMut(RequestId, Answer),
+    ) {
+        let deadline = Instant::now() + BATCH_TIME;
+        for (index, (verb, operation)) in items.enumerate() {
+            let call = Call::begin(verb.map_or("Batch", Verb::name));
+            let late =
+                || ErrorCode::DependencyTimeout.because(format!("the batch ran for {BATCH_TIME:?} before this item"));
+            let outcome = self.operate(call, if call.started < deadline { operation } else { Err(late()) }).await;
+            take(
+                call.id,
+                match (outcome, verb) {
+                    (Ok(outcome), Some(verb)) => verb.answer(outcome),
+                    (result, _) => Answer::Failure(result.err().map(v1::Failure::from).unwrap_or_default()),
+                },
+            );
+            if index % ITEMS_IN_A_TURN == ITEMS_IN_A_TURN - 1 {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Runs a request and notes in `entry` what it touched. The caller finishes the call.
+    pub(crate) async fn perform<'r>(&self, request: &'r Request, entry: &mut Entry<'r>) -> Result<Served, KmsError> {
+        entry.context = Some(&request.context);
+        let (id, main_use, source_use) = (entry.request_id, request.main_use()?, request.source_use()?);
+        let lease = self.lease_for(id, &main_use, &mut entry.key).await?;
+        entry.environment = Some(lease.environment.clone());
+        let now = Timestamp::now();
+        let (versions, mut sources) = (lease.unlock(&main_use, now)?, Vec::new());
+        if let Some(source) = &source_use {
+            entry.source_context = Some(source.context);
+            let lease = self.lease_for(id, source, &mut entry.source_key).await?;
+            sources = lease.unlock(source, now)?;
+            sources.iter().for_each(|key| self.note_use(&lease, key));
+        }
+        let mut local = None;
+        if !versions.is_empty() && source_use.is_some() != sources.is_empty() {
+            local = Some(request.execute(&versions, &sources, |spec| self.pairs.generate_pair(spec)).await);
+        }
+        let outcome = match local {
+            Some(Ok(outcome)) => {
+                versions.iter().filter(|key| key.version == outcome.version).for_each(|key| self.note_use(&lease, key));
+                outcome
+            }
+            // A MAC that fits no version here may fit one that the lease lacks.
+            Some(Err(error)) if error.code != ErrorCode::InvalidMac || request.version.is_some() => return Err(error),
+            Some(Err(error)) => match Box::pin(self.operator.execute(id, request)).await {
+                Err(remote) if remote.code.is_transient() && versions.len() < MAX_LEASED_VERSIONS => return Err(error),
+                remote => remote?,
+            },
+            None => Box::pin(self.operator.execute(id, request)).await?,
+        };
+        entry.version = Some(outcome.version.number);
+        Ok(Served { outcome, lease })
+    }
+
+    async fn lease_for(
+        &self,
+        id: RequestId,
+        key_use: &KeyUse<'_>,
+        audited_name: &mut Option<Arc<str>>,
+    ) -> Result<Arc<HeldLease>, KmsError> {
+        let lease = self.leases.get(id, &key_use.key).await;
+        *audited_name =
+            Some(lease.as_ref().map_or_else(|_| key_use.key.to_string().into(), |lease| lease.name.clone()));
+        lease.map_err(|error| key_use.explain(error))
+    }
+
+    fn note_use(&self, lease: &HeldLease, key: &UnlockedKey) {
+        if lease.is_first_use_of(key.version.id) {
+            self.usage.note(key.version);
+        }
+    }
+
+    /// Picks the wrapped key that a rewrap starts from. It never guesses which of several keys to drop.
+    pub(crate) async fn choose_entry(&self, id: RequestId, request: &mut Request) -> Result<(), KmsError> {
+        let (Task::Rewrap(rewrap), Some(target)) = (&mut request.task, &request.key) else { return Ok(()) };
+        if rewrap.entry.is_some() || rewrap.preamble.wrapped_keys().len() == 1 {
+            return Ok(());
+        }
+        if rewrap.keep && rewrap.from.is_none() {
+            rewrap.entry = self.first_open_entry(id, rewrap, &request.context).await;
+            return Ok(());
+        }
+        let lease = self.leases.get(id, rewrap.from.as_ref().unwrap_or(target)).await?;
+        let is_its = |key_id| lease.terms.versions.iter().any(|version| version.key_id == key_id);
+        rewrap.entry = rewrap.preamble.wrapped_keys().iter().position(|wrapped| is_its(wrapped.key_id()));
+        match (rewrap.entry, &rewrap.from) {
+            (Some(_), _) => Ok(()),
+            (None, Some(from)) => {
+                Err(ErrorCode::IncorrectKey.because(format!("the envelope is not sealed for key {from}")))
+            }
+            (None, None) => Err(ErrorCode::Validation.because(
+                "the envelope has several keys; name the one to replace with from, or add this one with keep",
+            )),
+        }
+    }
+
+    async fn first_open_entry(&self, id: RequestId, rewrap: &Rewrap, context: &Context) -> Option<usize> {
+        for (index, wrapped) in rewrap.preamble.wrapped_keys().iter().enumerate() {
+            let Ok(lease) = self.leases.get(id, &KeyRef::Id(wrapped.key_id())).await else { continue };
+            if lease.terms.authorize(keyfold_core::Operation::ReEncryptFrom, context, Timestamp::now()).is_ok() {
+                return Some(index);
+            }
+        }
+        None
+    }
+}

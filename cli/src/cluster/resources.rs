@@ -1,0 +1,171 @@
+//! Managing keys by writing their resources, as kubectl would, and waiting for the operator's answer.
+
+use std::time::Duration;
+
+use keyfold_core::metadata::{KeyMetadata, Origin};
+use keyfold_core::{ErrorCode, KeyRef, KmsError, RequestId};
+use keyfold_operator::resources::{Kind, KmsKeySpec, ObjectName, Resource, ready_condition};
+use keyfold_operator::service::parse_spec;
+use keyfold_proto::{Action, Managed, v1};
+use kube::Api;
+use kube::api::{DynamicObject, Patch};
+use serde_json::{Value, json};
+
+use super::{Cluster, cluster_error};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+type Key = Resource<KmsKeySpec>;
+
+/// `None` until the key has a version.
+fn metadata(key: &Key) -> Option<KeyMetadata> {
+    let (ObjectName { namespace, name, .. }, spec, status) =
+        (key.meta.object.clone(), key.spec.clone().ok()?, key.status.clone());
+    let (shape, current) =
+        (spec.shape(), status.versions.iter().find(|version| Some(version.version) == status.current_version));
+    Some(KeyMetadata {
+        namespace,
+        name,
+        key_id: status.key_id?.parse().ok()?,
+        arn: status.arn?,
+        key_spec: shape.key_spec,
+        usage: shape.usage,
+        algorithms: shape.key_spec.algorithms(shape.usage).to_vec(),
+        origin: shape.origin,
+        partition_by: shape.partition_by,
+        aliases: status.aliases,
+        state: status.state?,
+        created_at: status.created_at?.0,
+        current_version: status.current_version,
+        current_version_id: current.and_then(|version| version.id.parse().ok()),
+        min_decrypt_version: spec.min_decrypt_version(),
+        next_rotation_at: status.next_rotation_at.map(|time| time.0),
+        deletion_at: status.deletion_at.map(|time| time.0),
+        deletion_window_days: spec.deletion_days(),
+        expires_at: current.and_then(|version| Some(version.expires_at.as_ref()?.0)),
+        description: spec.description.unwrap_or_default(),
+        tags: spec.tags,
+    })
+}
+
+fn not_ready(key: &Key) -> KmsError {
+    let cause = ready_condition(&key.status.conditions).map_or("the operator has not answered", |ready| &ready.message);
+    ErrorCode::KeyUnavailable.because(format!("{}: {cause}", key.meta.object))
+}
+
+impl Cluster {
+    fn api(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
+        match namespace {
+            Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &kind.api_resource()),
+            None => Api::all_with(self.client.clone(), &kind.api_resource()),
+        }
+    }
+
+    async fn keys(&self, namespace: Option<&str>) -> Result<Vec<Key>, KmsError> {
+        Ok(self
+            .api(Kind::KmsKey, namespace)
+            .list(&Default::default())
+            .await
+            .map_err(cluster_error)?
+            .iter()
+            .map(Key::decode)
+            .collect())
+    }
+
+    async fn find(&self, wanted: &KeyRef) -> Result<Key, KmsError> {
+        let own = Some(self.namespace.as_str());
+        let found = match wanted {
+            KeyRef::Name { namespace, name } => {
+                return Ok(Key::decode(
+                    &self.api(Kind::KmsKey, namespace.as_deref().or(own)).get(name).await.map_err(cluster_error)?,
+                ));
+            }
+            KeyRef::Alias { namespace, alias } => self
+                .keys(namespace.as_deref().or(own))
+                .await?
+                .into_iter()
+                .find(|key| key.status.aliases.contains(alias)),
+            KeyRef::Id(id) => self.keys(own).await?.into_iter().find(|key| key.status.key_id == Some(id.to_string())),
+        };
+        found.ok_or_else(|| {
+            ErrorCode::NotFound.because(format!("there is no key {wanted} in namespace {}", self.namespace))
+        })
+    }
+
+    pub async fn list(&self, all_namespaces: bool) -> Result<Vec<KeyMetadata>, KmsError> {
+        Ok(self.keys((!all_namespaces).then_some(&self.namespace)).await?.iter().filter_map(metadata).collect())
+    }
+
+    pub async fn describe(&self, wanted: &KeyRef) -> Result<KeyMetadata, KmsError> {
+        let key = self.find(wanted).await?;
+        metadata(&key).ok_or_else(|| not_ready(&key))
+    }
+
+    pub async fn manage(&self, action: Action) -> Result<Managed, KmsError> {
+        if let Action::CreateKey(request) = &action {
+            let made = self
+                .create(Kind::KmsKey, &self.namespace, &request.name, parse_spec(&request.spec_json)?.into())
+                .await?;
+            return self.settled(Key::decode(&made), None).await;
+        }
+        let key = self.find(&action.subject().0.parse()?).await?;
+        let (ObjectName { namespace, name, .. }, mut rotated_from) = (&key.meta.object, None);
+        let grant = |name: String| Ok(Managed::Grant(v1::Grant { namespace: namespace.clone(), name }));
+        let patch = match action {
+            Action::CreateGrant(request) => {
+                let grant_name = Some(request.name)
+                    .filter(|name| !name.is_empty())
+                    .unwrap_or_else(|| format!("grant-{}", RequestId::fresh()));
+                let mut spec = Value::from(parse_spec(&request.spec_json)?);
+                spec["key"] = json!(name);
+                return self.create(Kind::KeyGrant, namespace, &grant_name, spec).await.and(grant(grant_name));
+            }
+            Action::RevokeGrant(request) => {
+                let grants = self.api(Kind::KeyGrant, Some(namespace));
+                if grants.get(&request.name).await.map_err(cluster_error)?.data["spec"]["key"] != *name {
+                    return Err(ErrorCode::NotFound.because(format!("the grant {} is for another key", request.name)));
+                }
+                return grants
+                    .delete(&request.name, &Default::default())
+                    .await
+                    .map_err(cluster_error)
+                    .and(grant(request.name));
+            }
+            Action::RotateKey(_) if key.spec.as_ref().is_ok_and(|spec| spec.shape().origin == Origin::External) => {
+                return Err(ErrorCode::UnsupportedOperation.because("Keyfold never makes material for origin EXTERNAL"));
+            }
+            Action::RotateKey(_) => {
+                rotated_from = key.status.current_version;
+                json!({"rotationRequest": format!("cli-{}", RequestId::fresh())})
+            }
+            Action::EnableKey(_) => json!({"enabled": true}),
+            Action::DisableKey(_) => json!({"enabled": false}),
+            Action::ScheduleKeyDeletion(request) => json!({"scheduledDeletion": {"windowDays": request.window_days}}),
+            Action::CancelKeyDeletion(_) => json!({"scheduledDeletion": null}),
+            other => return Err(ErrorCode::UnknownOperation.because(format!("{} has no command", other.name()))),
+        };
+        let patched = self
+            .api(Kind::KmsKey, Some(namespace))
+            .patch(name, &Default::default(), &Patch::Merge(json!({"spec": patch})))
+            .await;
+        self.settled(Key::decode(&patched.map_err(cluster_error)?), rotated_from).await
+    }
+
+    async fn create(&self, kind: Kind, namespace: &str, name: &str, spec: Value) -> Result<DynamicObject, KmsError> {
+        let object = DynamicObject::new(name, &kind.api_resource()).data(json!({"spec": spec}));
+        self.api(kind, Some(namespace)).create(&Default::default(), &object).await.map_err(cluster_error)
+    }
+
+    async fn settled(&self, mut key: Key, rotated_from: Option<u32>) -> Result<Managed, KmsError> {
+        let (generation, started) = (key.meta.generation, tokio::time::Instant::now());
+        while key.status.observed_generation < Some(generation) && started.elapsed() < PATIENCE {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            let ObjectName { namespace, name, .. } = key.meta.object;
+            key = self.find(&KeyRef::Name { namespace: Some(namespace), name }).await?;
+        }
+        let is_done = key.status.observed_generation >= Some(generation)
+            && (rotated_from.is_none() || key.status.current_version > rotated_from);
+        metadata(&key).filter(|_| is_done).map(|key| Managed::Metadata(key.into())).ok_or_else(|| not_ready(&key))
+    }
+}

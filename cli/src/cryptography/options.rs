@@ -1,0 +1,216 @@
+//! The commands' arguments. Those that several commands have are groups of their own.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand, ValueEnum};
+use keyfold_core::KeyRef;
+
+use crate::client::{Connection, ContextOption};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Encrypt up to 4,096 bytes
+    #[command(after_help = "Example:\n  printf secret | keyfold encrypt orders --context tenant=acme")]
+    Encrypt(Options<Keyed, Bound>),
+    /// Decrypt a ciphertext or a wrapped key
+    #[command(after_help = "Example:\n  keyfold decrypt -i ciphertext --context tenant=acme")]
+    Decrypt(Options<Decrypting, Bound>),
+    /// Move a ciphertext to another key or version, without seeing its plaintext
+    #[command(
+        after_help = "Example:\n  keyfold re-encrypt orders -i ciphertext --source-context tenant=acme --context tenant=acme"
+    )]
+    ReEncrypt(Options<ReEncrypting, Bound>),
+    /// Make a data key, and wrap it
+    #[command(after_help = "Example:\n  keyfold generate-data-key orders --context tenant=acme --output json")]
+    GenerateDataKey(Options<Generating, Length>),
+    /// Make a key pair, and wrap its private key
+    #[command(after_help = "Example:\n  keyfold generate-data-key-pair orders --spec ECC_P256 --no-plaintext")]
+    GenerateDataKeyPair(Options<Generating, PairSpec>),
+    /// Get random bytes
+    #[command(after_help = "Example:\n  keyfold random --bytes 16")]
+    Random(Options<Length, Nothing>),
+    /// Derive an entity's key for a purpose
+    #[command(after_help = "Example:\n  keyfold derive-key orders user-7 --purpose search --version 1")]
+    DeriveKey(Options<Deriving, Length>),
+    /// Sign a file
+    #[command(after_help = "Example:\n  keyfold sign releases -i app.tar -o app.tar.sig")]
+    Sign(Options<Keyed, Signed>),
+    /// Verify a file's signature
+    #[command(after_help = "Example:\n  keyfold verify releases -i app.tar --signature app.tar.sig")]
+    Verify(Options<Verifying, Signed>),
+    /// Compute the HMAC of up to 4,096 bytes
+    #[command(after_help = "Example:\n  keyfold generate-mac tokens -i claims.json -o claims.mac")]
+    GenerateMac(Options<Keyed, Nothing>),
+    /// Verify an HMAC
+    #[command(after_help = "Example:\n  keyfold verify-mac tokens -i claims.json --mac claims.mac")]
+    VerifyMac(Options<Verifying, Nothing>),
+    /// Agree on a secret with the owner of a public key, by ECDH
+    #[command(after_help = "Example:\n  keyfold derive-shared-secret exchange -i theirs.pem")]
+    DeriveSharedSecret(Options<Versioned, Source>),
+    /// Make a secret and its ciphertext, by ML-KEM
+    #[command(after_help = "Example:\n  keyfold encapsulate sessions --output json")]
+    Encapsulate(Options<Named, Nothing>),
+    /// Recover the secret in an ML-KEM ciphertext
+    #[command(after_help = "Example:\n  keyfold decapsulate sessions -i ciphertext --version 1")]
+    Decapsulate(Options<Versioned, Source>),
+    /// Print a pair's public key
+    #[command(after_help = "Example:\n  keyfold public-key releases --format jwk")]
+    PublicKey(Options<Versioned, Encoding>),
+    /// Run up to 1,000 operations, given as the JSON of POST /batch
+    #[command(after_help = "Example:\n  echo '{\"items\": [{\"operation\": \"random\"}]}' | keyfold batch")]
+    Batch(Options<Source, Nothing>),
+}
+
+#[derive(Args)]
+pub struct Options<A: Args, B: Args> {
+    #[command(flatten)]
+    pub subject: A,
+    #[command(flatten)]
+    pub more: B,
+    #[command(flatten)]
+    pub delivery: Delivery,
+}
+
+#[derive(Args)]
+pub struct Delivery {
+    /// Write the result to this file, as raw bytes [default: standard output; base64 unless it is a plaintext]
+    #[arg(short, long, value_name = "FILE")]
+    pub out: Option<PathBuf>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Nothing {}
+
+#[derive(Args)]
+pub struct Named {
+    /// A name, NAMESPACE:NAME, a key id, alias/NAME or an ARN
+    pub key: KeyRef,
+}
+
+#[derive(Args)]
+pub struct Source {
+    /// Read this file [default: standard input]
+    #[arg(short, long = "in", value_name = "FILE")]
+    pub input: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Keyed {
+    #[command(flatten)]
+    pub named: Named,
+    #[command(flatten)]
+    pub source: Source,
+    /// By AWS KMS's name [default: the first that `keyfold describe` lists]
+    #[arg(long)]
+    pub algorithm: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Versioned {
+    #[command(flatten)]
+    pub named: Named,
+    /// The key's version [default: the current one]
+    #[arg(long)]
+    pub version: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct Decrypting {
+    /// Only an RSA key must be named
+    pub key: Option<KeyRef>,
+    #[command(flatten)]
+    pub source: Source,
+    /// For an RSA key
+    #[arg(long)]
+    pub algorithm: Option<String>,
+    /// For an RSA key [default: each is tried]
+    #[arg(long)]
+    pub version: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct ReEncrypting {
+    #[command(flatten)]
+    pub keyed: Keyed,
+    /// A pair of the context that the ciphertext has now
+    #[arg(long, value_name = "NAME=VALUE", value_parser = crate::client::context_pair)]
+    pub source_context: Vec<(String, String)>,
+    /// The key that it has now, if that is an RSA key
+    #[arg(long, value_name = "KEY")]
+    pub source_key: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Generating {
+    #[command(flatten)]
+    pub named: Named,
+    #[command(flatten)]
+    pub context: ContextOption,
+    /// Give only the wrapped key
+    #[arg(long)]
+    pub no_plaintext: bool,
+}
+
+#[derive(Args)]
+pub struct Deriving {
+    #[command(flatten)]
+    pub versioned: Versioned,
+    /// Whose key it is
+    pub entity: String,
+    /// What it is for
+    #[arg(long)]
+    pub purpose: Option<String>,
+    #[command(flatten)]
+    pub context: ContextOption,
+}
+
+#[derive(Args)]
+pub struct Verifying {
+    #[command(flatten)]
+    pub keyed: Keyed,
+    /// The signature or MAC, as raw bytes or base64
+    #[arg(long, visible_alias = "mac", value_name = "FILE")]
+    pub signature: PathBuf,
+    /// The key's version [default: each is tried]
+    #[arg(long)]
+    pub version: Option<u32>,
+}
+
+type Bound = ContextOption;
+
+#[derive(Args)]
+pub struct Length {
+    /// From 1 to 1,024 [default: 32]
+    #[arg(long)]
+    pub bytes: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct PairSpec {
+    /// Such as RSA_2048, ECC_P256, ED25519 or ML_KEM_768
+    #[arg(long)]
+    pub spec: String,
+}
+
+#[derive(Args)]
+pub struct Signed {
+    /// DIGEST or EXTERNAL_MU if the input is one [default: RAW]
+    #[arg(long, value_name = "TYPE")]
+    pub message_type: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Encoding {
+    #[arg(long, value_enum, default_value_t)]
+    pub format: KeyFormat,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum KeyFormat {
+    #[default]
+    Pem,
+    Der,
+    Jwk,
+}

@@ -1,0 +1,52 @@
+//! `keyfold kms-plugin`: a Kubernetes KMS v2 provider. It needs only its folder and the HSM, never the cluster.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::Args;
+use keyfold_core::{KeyRef, Principal};
+
+use crate::dev::{self, Extras};
+
+#[derive(Args)]
+pub struct Options {
+    /// The socket that the EncryptionConfiguration names
+    #[arg(long, value_name = "PATH")]
+    socket: PathBuf,
+    /// Where the sealed key is kept; losing it loses every Secret in the cluster
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// The operator's config, which names the HSM [default: a SoftHSM2 token in the data folder]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The key's name, in the namespace `default`; it is made if it is not there
+    #[arg(long, value_name = "NAME", default_value = "kubernetes")]
+    key: String,
+    /// More manifests, such as a RotationPolicy
+    #[arg(short, long = "filename", value_name = "FILE_OR_FOLDER")]
+    files: Vec<PathBuf>,
+    /// Serve the key of this backup, and make no versions: for the other control-plane nodes
+    #[arg(long, value_name = "FILE")]
+    backup: Option<PathBuf>,
+    /// Append audit lines to this file [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    audit: Option<PathBuf>,
+}
+
+pub fn run(options: Options) -> anyhow::Result<()> {
+    let caller = Principal { namespace: "default".to_owned(), service_account: "kube-apiserver".to_owned() };
+    let key = format!("{}:{}", caller.namespace, options.key)
+        .parse::<KeyRef>()
+        .ok()
+        .filter(|key| matches!(key, KeyRef::Name { .. }));
+    let key = key.context("--key must be a lower-case name")?;
+    let resource = |kind: &str, name: &str, spec| serde_json::json!({"apiVersion": keyfold_operator::resources::API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec});
+    let grant = serde_json::json!({"key": options.key, "grantee": {"serviceAccount": caller.service_account}, "operations": ["Encrypt", "Decrypt"]});
+    let built_in = vec![
+        resource("KmsKey", &options.key, serde_json::json!({})),
+        resource("KeyGrant", &caller.service_account, grant),
+    ];
+    let Options { socket, data, config, files, backup, audit, .. } = options;
+    let serving = dev::Options { files, data: Some(data), socket: None, caller, aws: None, audit, config, backup };
+    dev::run(serving, Extras { built_in, kubernetes: Some((socket, key)) })
+}

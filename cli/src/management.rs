@@ -1,0 +1,226 @@
+//! The commands that list and manage keys: through the socket, or on a cluster with the user's own rights.
+
+use clap::{Args, Subcommand};
+use keyfold_core::metadata::KeyMetadata;
+use keyfold_core::{Context, ErrorCode, KmsError};
+use keyfold_proto::{Action, KeyPage, Managed, v1};
+use serde_json::{Map, Value, json};
+
+use crate::client::{Client, Connection, ContextOption, agent_error, context_pair};
+use crate::cryptography::Named;
+use crate::report::{Format, columns};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List keys
+    #[command(after_help = "Example:\n  keyfold list --output json")]
+    List {
+        /// On a cluster, in every namespace
+        #[arg(short = 'A', long)]
+        all_namespaces: bool,
+        #[command(flatten)]
+        connection: Connection,
+    },
+    /// Show a key
+    #[command(after_help = "Example:\n  keyfold describe orders")]
+    Describe(OnKey),
+    /// Make a key
+    #[command(after_help = "Example:\n  keyfold create releases --spec ECC_P256")]
+    Create(Creation),
+    /// Give a key a new version
+    #[command(after_help = "Example:\n  keyfold rotate orders")]
+    Rotate(OnKey),
+    /// Let a disabled key be used again
+    #[command(after_help = "Example:\n  keyfold enable orders")]
+    Enable(OnKey),
+    /// Refuse every use of a key, and keep it
+    #[command(after_help = "Example:\n  keyfold disable orders")]
+    Disable(OnKey),
+    /// Refuse every use of a key, and destroy it after a waiting period
+    #[command(after_help = "Example:\n  keyfold schedule-deletion orders --window-days 30")]
+    ScheduleDeletion {
+        #[command(flatten)]
+        on: OnKey,
+        /// From 7 to 30 [default: 30]
+        #[arg(long, value_name = "DAYS")]
+        window_days: Option<u32>,
+    },
+    /// Keep a key that is pending deletion
+    #[command(after_help = "Example:\n  keyfold cancel-deletion orders")]
+    CancelDeletion(OnKey),
+    /// Let a service account use a key
+    #[command(after_help = "Example:\n  keyfold grant orders Encrypt Decrypt --to api --context tenant=acme")]
+    Grant(Granting),
+    /// Delete a grant
+    #[command(after_help = "Example:\n  keyfold revoke orders orders-api")]
+    Revoke {
+        #[command(flatten)]
+        on: OnKey,
+        /// The grant's name
+        grant: String,
+    },
+}
+
+#[derive(Args)]
+pub struct OnKey {
+    #[command(flatten)]
+    named: Named,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Creation {
+    name: String,
+    /// Such as RSA_3072, ECC_P256, ED25519, HMAC_256 or ML_DSA_65 [default: AES_256]
+    #[arg(long)]
+    spec: Option<String>,
+    /// For RSA also SIGN_VERIFY, and for ECC also KEY_AGREEMENT [default: as the spec suggests]
+    #[arg(long)]
+    usage: Option<String>,
+    /// KMS, HSM or EXTERNAL [default: KMS]
+    #[arg(long)]
+    origin: Option<String>,
+    #[arg(long)]
+    description: Option<String>,
+    /// Another name for it, used as alias/NAME
+    #[arg(long, value_name = "NAME")]
+    alias: Vec<String>,
+    #[arg(long, value_name = "NAME=VALUE", value_parser = context_pair)]
+    tag: Vec<(String, String)>,
+    /// A context name that gets a derived key for each value
+    #[arg(long, value_name = "NAME")]
+    partition_by: Vec<String>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Args)]
+pub struct Granting {
+    #[command(flatten)]
+    on: OnKey,
+    /// As a KeyGrant lists them
+    #[arg(required = true)]
+    operations: Vec<String>,
+    /// The grantee
+    #[arg(long, value_name = "[NAMESPACE:]SERVICE_ACCOUNT")]
+    to: String,
+    /// The grant's name [default: made up]
+    #[arg(long)]
+    name: Option<String>,
+    #[command(flatten)]
+    context: ContextOption,
+    /// When the grant ends, in RFC 3339
+    #[arg(long, value_name = "TIME")]
+    expires_at: Option<String>,
+}
+
+/// Without the fields that have no value.
+fn spec_json(fields: Value) -> String {
+    let is_set = |(_, value): &(&String, &Value)| !(value.is_null() || **value == json!([]) || **value == json!({}));
+    let fields = fields.as_object().into_iter().flatten().filter(is_set);
+    Value::from(Map::from_iter(fields.map(|(name, value)| (name.clone(), value.clone())))).to_string()
+}
+
+impl Creation {
+    fn request(&self) -> Result<v1::CreateKeyRequest, KmsError> {
+        let spec_json = spec_json(json!({
+            "keySpec": self.spec, "usage": self.usage, "origin": self.origin, "description": self.description,
+            "aliases": self.alias, "tags": Context::from_pairs(self.tag.clone())?, "partitionBy": self.partition_by,
+        }));
+        Ok(v1::CreateKeyRequest { name: self.name.clone(), spec_json })
+    }
+}
+
+impl Granting {
+    fn request(&self) -> Result<v1::CreateGrantRequest, KmsError> {
+        let grantee = match self.to.split_once(':') {
+            Some((namespace, name)) => json!({"namespace": namespace, "serviceAccount": name}),
+            None => json!({"serviceAccount": self.to}),
+        };
+        let context =
+            Some(self.context.pairs()?).filter(|pairs| !pairs.is_empty()).map(|pairs| json!({"subset": pairs}));
+        let spec_json = spec_json(
+            json!({"grantee": grantee, "operations": self.operations, "context": context, "expiresAt": self.expires_at}),
+        );
+        Ok(v1::CreateGrantRequest { key: self.on.key(), name: self.name.clone().unwrap_or_default(), spec_json })
+    }
+}
+
+impl OnKey {
+    fn key(&self) -> String {
+        self.named.key.to_string()
+    }
+}
+
+impl Command {
+    pub async fn run(self, format: Format) -> anyhow::Result<()> {
+        let plain = |on: &OnKey| v1::KeyRequest { key: on.key() };
+        let (action, connection) = match self {
+            Self::List { all_namespaces, connection } => return list(&connection, all_namespaces, format).await,
+            Self::Describe(on) => return format.print_fields(&describe(&on).await?),
+            Self::Create(creation) => (Action::CreateKey(creation.request()?), creation.connection),
+            Self::Rotate(on) => (Action::RotateKey(plain(&on)), on.connection),
+            Self::Enable(on) => (Action::EnableKey(plain(&on)), on.connection),
+            Self::Disable(on) => (Action::DisableKey(plain(&on)), on.connection),
+            Self::CancelDeletion(on) => (Action::CancelKeyDeletion(plain(&on)), on.connection),
+            Self::ScheduleDeletion { on, window_days } => (
+                Action::ScheduleKeyDeletion(v1::ScheduleKeyDeletionRequest { key: on.key(), window_days }),
+                on.connection,
+            ),
+            Self::Grant(granting) => (Action::CreateGrant(granting.request()?), granting.on.connection),
+            Self::Revoke { on, grant } => {
+                (Action::RevokeGrant(v1::RevokeGrantRequest { key: on.key(), name: grant }), on.connection)
+            }
+        };
+        let answer = match connection.cluster.open().await? {
+            Some(cluster) => cluster.manage(action).await?,
+            None => manage(&mut connection.connect().await?, action).await?,
+        };
+        match answer {
+            Managed::Grant(grant) => format.print_fields(&grant),
+            other => format.print_fields(&KeyMetadata::try_from(v1::KeyMetadata::try_from(other)?)?),
+        }
+    }
+}
+
+async fn manage(client: &mut Client, action: Action) -> Result<Managed, KmsError> {
+    let grant = |answer: tonic::Response<v1::Grant>| Managed::Grant(answer.into_inner());
+    let key = match action {
+        Action::CreateKey(request) => client.create_key(request).await,
+        Action::RotateKey(request) => client.rotate_key(request).await,
+        Action::EnableKey(request) => client.enable_key(request).await,
+        Action::DisableKey(request) => client.disable_key(request).await,
+        Action::ScheduleKeyDeletion(request) => client.schedule_key_deletion(request).await,
+        Action::CancelKeyDeletion(request) => client.cancel_key_deletion(request).await,
+        Action::CreateGrant(request) => return client.create_grant(request).await.map(grant).map_err(agent_error),
+        Action::RevokeGrant(request) => return client.revoke_grant(request).await.map(grant).map_err(agent_error),
+        other => return Err(ErrorCode::UnknownOperation.because(format!("{} has no command", other.name()))),
+    };
+    Ok(Managed::Metadata(key.map_err(agent_error)?.into_inner()))
+}
+
+async fn describe(on: &OnKey) -> anyhow::Result<KeyMetadata> {
+    match on.connection.cluster.open().await? {
+        Some(cluster) => Ok(cluster.describe(&on.named.key).await?),
+        None => Ok(crate::client::describe(&mut on.connection.connect().await?, &on.named.key).await?),
+    }
+}
+
+async fn list(connection: &Connection, all_namespaces: bool, format: Format) -> anyhow::Result<()> {
+    let mut keys = Vec::new();
+    if let Some(cluster) = connection.cluster.open().await? {
+        keys = cluster.list(all_namespaces).await?;
+    } else {
+        let (mut client, mut marker) = (connection.connect().await?, Some(String::new()));
+        while let Some(after) = marker {
+            let page =
+                client.list_keys(v1::ListKeysRequest { limit: None, marker: after }).await.map_err(agent_error)?;
+            let page = KeyPage::try_from(page.into_inner())?;
+            keys.extend(page.keys);
+            marker = page.next_marker;
+        }
+    }
+    let fields = ["namespace", "name", "key_spec", "usage", "origin", "state", "current_version", "aliases"];
+    format.print(&json!({"keys": keys}), |page| columns(&page["keys"], &fields))
+}

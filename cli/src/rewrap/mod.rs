@@ -1,0 +1,138 @@
+//! `keyfold rewrap`: moves envelopes and wrapped data keys to a key's current version. No data key reaches it, and a
+//! file is replaced whole or not at all.
+
+mod checkpoint;
+mod envelopes;
+mod lines;
+mod progress;
+mod staging;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::Args;
+use keyfold_core::ciphertext::Ciphertext;
+use keyfold_core::metadata::KeyMetadata;
+use keyfold_core::specs::KeySpec;
+use keyfold_core::{ErrorCode, KeyRef, KmsError};
+use keyfold_proto::{Answer, Operation};
+
+use self::checkpoint::Checkpoint;
+use self::progress::Progress;
+use crate::client::{Client, Connection, ContextOption, describe, run_batch};
+use crate::report::Format;
+
+const THROTTLED_ROUNDS: usize = 600;
+
+#[derive(Args)]
+pub struct Options {
+    /// Envelopes, folders of them, or files of JSON lines that each have a wrapped key
+    #[arg(required = true)]
+    paths: Vec<PathBuf>,
+    /// The key to move to, at its current version
+    #[arg(long, value_name = "KEY")]
+    to: KeyRef,
+    /// Move only what is under this key; an envelope's other keys stay
+    #[arg(long, value_name = "KEY")]
+    from: Option<KeyRef>,
+    /// Add the key to each envelope, and replace none
+    #[arg(long, conflicts_with = "from")]
+    keep: bool,
+    #[command(flatten)]
+    context: ContextOption,
+    /// The field of a JSON line that has the wrapped key, in base64
+    #[arg(long, value_name = "NAME", default_value = "ciphertext")]
+    field: String,
+    /// How many batches are worked on at once
+    #[arg(short, long, default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=64))]
+    jobs: u8,
+    /// Where to note how far it got [default: .keyfold-checkpoint, in or beside the first path]
+    #[arg(long, value_name = "FILE")]
+    checkpoint: Option<PathBuf>,
+    /// Serve dek_rotation_progress_pct on this address
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<SocketAddr>,
+    /// The label `service` of that metric
+    #[arg(long, value_name = "NAME", default_value = "keyfold-rewrap")]
+    service: String,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+struct Job {
+    client: Client,
+    to: KeyMetadata,
+    from: Option<KeyMetadata>,
+    context: BTreeMap<String, String>,
+    progress: Progress,
+    checkpoint: Checkpoint,
+    options: Options,
+}
+
+fn full_name(key: &KeyMetadata) -> String {
+    format!("{}:{}", key.namespace, key.name)
+}
+
+pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
+    let mut client = options.connection.connect().await?;
+    let to = describe(&mut client, &options.to).await?;
+    if to.key_spec != KeySpec::Aes256 {
+        return Err(ErrorCode::InvalidKeyUsage
+            .because(format!("key {} is {}, and wraps no data keys", options.to, to.key_spec))
+            .into());
+    }
+    let from = match &options.from {
+        Some(key) => Some(describe(&mut client, key).await?),
+        None => None,
+    };
+    let progress = Progress::start(&options, from.as_ref().map(full_name), full_name(&to)).await?;
+    let paths = options.paths.clone();
+    let found = tokio::task::spawn_blocking(move || staging::survey(&paths)).await??;
+    progress.expect(found.envelopes.len() as u64 + found.exports.iter().map(|(_, lines)| lines).sum::<u64>());
+    progress.passed_over(found.others);
+
+    let purpose =
+        format!("{:?} {:?} {} {:?}", to.current_version_id, options.from, options.field, options.context.pairs()?);
+    let checkpoint = Checkpoint::open(&options, purpose)?;
+    let job = Job { client, to, from, context: options.context.pairs()?, progress, checkpoint, options };
+    envelopes::rewrap_all(&job, &found.envelopes).await?;
+    for (export, _) in &found.exports {
+        lines::rewrap_export(&job, export).await.with_context(|| format!("cannot re-wrap {}", export.display()))?;
+    }
+    job.checkpoint.remove()?;
+    job.progress.finish(format)
+}
+
+impl Job {
+    /// Whether these wrapped keys, of one envelope or line, are to be moved.
+    fn is_due(&self, wrapped: &[Ciphertext]) -> bool {
+        let is_current = |wrapped: &Ciphertext| Some(wrapped.version_id()) == self.to.current_version_id;
+        match &self.from {
+            Some(from) => wrapped.iter().any(|wrapped| wrapped.key_id() == from.key_id && !is_current(wrapped)),
+            None => !wrapped.iter().any(is_current),
+        }
+    }
+
+    /// Waits out a rate limit. An outage ends the run, which can then be resumed.
+    async fn ask(&self, operations: Vec<Operation>) -> Result<Vec<Result<Answer, KmsError>>, KmsError> {
+        let mut client = self.client.clone();
+        let mut results = run_batch(&mut client, operations.clone()).await?;
+        for _ in 0..THROTTLED_ROUNDS {
+            let waits = results
+                .iter()
+                .enumerate()
+                .filter_map(|(index, result)| Some((index, result.as_ref().err()?.retry_after?)));
+            let (throttled, waits): (Vec<usize>, Vec<_>) = waits.unzip();
+            let Some(wait) = waits.into_iter().max() else { break };
+            tokio::time::sleep(wait.max(std::time::Duration::from_millis(250))).await;
+            let again =
+                run_batch(&mut client, throttled.iter().map(|&index| operations[index].clone()).collect()).await?;
+            throttled.into_iter().zip(again).for_each(|(index, result)| results[index] = result);
+        }
+        let outage =
+            results.iter().find_map(|result| result.as_ref().err().filter(|error| error.code.is_transient()).cloned());
+        outage.map_or(Ok(results), Err)
+    }
+}

@@ -1,0 +1,53 @@
+"""Runs schemathesis on the served OpenAPI document, through a loopback port that leads to the socket."""
+
+import os
+import select
+import socket
+import socketserver
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+from agent import call
+
+CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,"
+CHECKS += "response_schema_conformance,unsupported_method"
+SPECS = {
+    "AES_256": ".*",
+    "ECC_P256": "Sign|Verify|GetPublicKey",
+    "HMAC_256": ".*Mac",
+    "ML_KEM_512": ".*capsulate",
+    "HMAC_512": "DisableKey|EnableKey|.*Deletion",
+}
+
+
+class Relay(socketserver.BaseRequestHandler):
+    def handle(self):
+        with socket.socket(socket.AF_UNIX) as agent:
+            agent.connect(os.environ["KEYFOLD_SOCKET"])
+            while True:
+                source = select.select([agent, self.request], [], [])[0][0]
+                if not (data := source.recv(65536)):
+                    return
+                (self.request if source is agent else agent).sendall(data)
+
+
+# Each operation gets a key that it fits, so that its answer is checked and not only its refusal.
+overrides = []
+for spec, operations in SPECS.items():
+    name = spec.lower().replace("_", "-")
+    call("POST", "/keys", name=name, key_spec=spec)
+    overrides.insert(
+        0, f'[[operations]]\ninclude-operation-id-regex = "^({operations})$"\nparameters = {{ key = "{name}" }}\n'
+    )
+Path("schemathesis.toml").write_text("".join(overrides))
+
+socketserver.ThreadingTCPServer.daemon_threads = True
+with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as server:
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{server.server_address[1]}"
+    command = [Path(sys.executable).with_name("schemathesis"), "run", f"{url}/openapi.json", "--url", url]
+    options = ["--checks", CHECKS, "--seed", "1", "--max-examples", "25", "--phases", "coverage,fuzzing"]
+    options += ["--suppress-health-check", "all", "--request-timeout", "120"]
+    sys.exit(subprocess.call(command + options, env=os.environ | {"NO_PROXY": "127.0.0.1"}))

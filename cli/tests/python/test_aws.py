@@ -1,0 +1,494 @@
+"""AWS's own clients against `keyfold dev --aws`. KEYFOLD names the program, and PROTO the folder of .proto files."""
+
+import base64
+import datetime
+import hashlib
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import unittest
+import urllib.request
+from pathlib import Path
+
+import agent
+import boto3
+import botocore.config
+import grpc
+from botocore.exceptions import ClientError
+from cryptography.hazmat.primitives import hashes, keywrap, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, padding
+
+ACCOUNT = "arn:aws:iam::000000000000"
+OAEP = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
+WIRE_TYPES = {"string": str, "blob": str, "boolean": bool, "integer": int, "timestamp": (int, float)}
+
+
+def role(name):
+    return f"{ACCOUNT}:role/{name}"
+
+
+def statement(principal, actions, effect="Allow", **more):
+    return {"Effect": effect, "Principal": {"AWS": principal}, "Action": actions, "Resource": "*", **more}
+
+
+def policy(*statements):
+    return json.dumps({"Version": "2012-10-17", "Statement": statements}, indent=3)
+
+
+def check_shape(shape, value):
+    """Stricter than any client: no unknown field, no null, no value outside its enum, no time as text."""
+    if shape.type_name == "structure":
+        assert set(shape.required_members) <= set(value) <= set(shape.members), (shape, value)
+        for name, member in value.items():
+            check_shape(shape.members[name], member)
+    elif shape.type_name in ("list", "map"):
+        for item in value if shape.type_name == "list" else value.values():
+            check_shape(shape.member if shape.type_name == "list" else shape.value, item)
+    else:
+        assert isinstance(value, WIRE_TYPES[shape.type_name]), (shape, value)
+        assert value in (getattr(shape, "enum", None) or [value]), (shape, value)
+        if shape.type_name in ("string", "blob"):
+            size = len(base64.b64decode(value) if shape.type_name == "blob" else value)
+            assert shape.metadata.get("min", 0) <= size <= shape.metadata.get("max", size), (shape, value)
+
+
+class Case(unittest.TestCase):
+    def setUp(self):
+        self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        self.process, self.succeeded = None, set()
+        self.addCleanup(self.stop)
+        os.environ["KEYFOLD_SOCKET"] = str(self.folder / "agent.sock")
+        self.kms = self.become("shop:admin")
+
+    def stop(self):
+        if self.process:
+            self.process.terminate()
+            self.process.wait()
+
+    def become(self, caller):
+        self.stop()
+        log = self.folder / "log"
+        with log.open("w") as output:
+            arguments = ["dev", "--data", self.folder / "data", "--as", caller, "--aws", "127.0.0.1:0"]
+            self.process = subprocess.Popen([os.environ["KEYFOLD"], *arguments], stdout=output, stderr=output)
+        while not (found := re.search(r"http://127\.0\.0\.1:\d+", log.read_text())):
+            self.assertIsNone(self.process.poll(), log.read_text())
+            time.sleep(0.02)
+        self.endpoint = found[0]
+        config = botocore.config.Config(retries={"total_max_attempts": 1}, parameter_validation=False)
+        client = boto3.client("kms", endpoint_url=self.endpoint, config=config)
+        client.meta.events.register("after-call.kms", self.check_answer)
+        return client
+
+    def check_answer(self, http_response, model, **_):
+        self.assertIn("x-amzn-RequestId", http_response.headers)
+        if http_response.status_code == 200:
+            answer = json.loads(http_response.content)
+            check_shape(model.output_shape, answer) if model.output_shape else self.assertEqual(answer, {})
+            self.succeeded.add(model.name)
+
+    def key(self, **fields):
+        return self.kms.create_key(**fields)["KeyMetadata"]["Arn"]
+
+    def state(self, key):
+        return self.kms.describe_key(KeyId=key)["KeyMetadata"]["KeyState"]
+
+    def fails(self, code, operation, cause="", **fields):
+        with self.assertRaises(ClientError) as raised:
+            operation(**fields)
+        error = raised.exception.response
+        self.assertEqual(error["Error"]["Code"], code + "Exception", error["Error"])
+        self.assertEqual(error["ResponseMetadata"]["HTTPStatusCode"], 400)
+        self.assertIn(cause, error["Error"]["Message"])
+
+    def import_into(self, key, material, by_aes=False, **expiry):
+        algorithm = "RSA_AES_KEY_WRAP_SHA_256" if by_aes else "RSAES_OAEP_SHA_256"
+        given = self.kms.get_parameters_for_import(KeyId=key, WrappingAlgorithm=algorithm, WrappingKeySpec="RSA_2048")
+        public, one_time = serialization.load_der_public_key(given["PublicKey"]), os.urandom(32)
+        wrapped = public.encrypt(one_time if by_aes else material, OAEP)
+        wrapped += keywrap.aes_key_wrap_with_padding(one_time, material) if by_aes else b""
+        expiry = expiry or {"ExpirationModel": "KEY_MATERIAL_DOES_NOT_EXPIRE"}
+        self.kms.import_key_material(
+            KeyId=key, ImportToken=given["ImportToken"], EncryptedKeyMaterial=wrapped, **expiry
+        )
+
+
+class Flows(Case):
+    def test_a_data_key_is_bound_to_its_objects_context(self):
+        key, context = self.key(), {"object": "s3://bucket/é"}
+        made = self.kms.generate_data_key(KeyId=key, KeySpec="AES_256", EncryptionContext=context)
+        opened = self.kms.decrypt(CiphertextBlob=made["CiphertextBlob"], EncryptionContext=context)
+        self.assertEqual((opened["Plaintext"], opened["KeyId"], made["KeyId"]), (made["Plaintext"], key, key))
+        for wrong in [{}, {"object": "other"}, {"Object": context["object"]}]:
+            self.fails(
+                "InvalidCiphertext", self.kms.decrypt, CiphertextBlob=made["CiphertextBlob"], EncryptionContext=wrong
+            )
+        self.fails("IncorrectKey", self.kms.decrypt, CiphertextBlob=made["CiphertextBlob"], KeyId=self.key())
+        self.assertEqual(agent.call("GET", f"/keys/{key}")["name"], "key-" + key.split("/")[1])
+
+    def test_a_tenant_is_denied_anothers_key_even_with_the_right_context(self):
+        keys = {}
+        for tenant in "ab":
+            condition = {"StringEquals": {"kms:EncryptionContext:tenant": tenant}}
+            actions = ["kms:Decrypt", "kms:GenerateDataKey*"]
+            document = policy(
+                statement(f"{ACCOUNT}:root", "kms:*"), statement(role(f"shop/{tenant}"), actions, Condition=condition)
+            )
+            keys[tenant] = self.key(Policy=document)
+            self.kms.create_alias(AliasName=f"alias/tenant-{tenant}", TargetKeyId=keys[tenant])
+            self.assertEqual(self.kms.get_key_policy(KeyId=keys[tenant])["Policy"], document)
+        self.fails(
+            "AccessDenied",
+            self.kms.generate_data_key,
+            KeyId=keys["a"],
+            NumberOfBytes=1,
+            EncryptionContext={"tenant": "a"},
+        )
+        of_b = {"EncryptionContext": {"tenant": "b"}}
+        blob = self.become("shop:b").generate_data_key(KeyId="alias/tenant-b", NumberOfBytes=32, **of_b)[
+            "CiphertextBlob"
+        ]
+        kms = self.become("shop:a")
+        self.fails("AccessDenied", kms.decrypt, CiphertextBlob=blob, **of_b)
+        self.fails("AccessDenied", kms.generate_data_key, KeyId="alias/tenant-a", NumberOfBytes=32, **of_b)
+        kms.generate_data_key(KeyId="alias/tenant-a", NumberOfBytes=32, EncryptionContext={"tenant": "a"})
+
+    def test_a_grant_holds_within_its_subset_until_it_is_retired(self):
+        key, worker = self.key(), role("jobs/worker")
+        encrypted = {name: {"EncryptionContext": {"job": name, "more": "x"}} for name in ("7", "8")}
+        for fields in encrypted.values():
+            fields["CiphertextBlob"] = self.kms.encrypt(KeyId=key, Plaintext=b"x", **fields)["CiphertextBlob"]
+        grant = {"KeyId": key, "GranteePrincipal": worker, "Operations": ["Decrypt"], "Name": "job-7"}
+        grant |= {"RetiringPrincipal": worker, "Constraints": {"EncryptionContextSubset": {"JOB": "7"}}}
+        self.fails("DryRunOperation", self.kms.create_grant, DryRun=True, **grant)
+        self.assertEqual(self.kms.list_grants(KeyId=key)["Grants"], [])
+        first, again = self.kms.create_grant(**grant), self.kms.create_grant(**grant)
+        self.assertEqual(first["GrantId"], again["GrantId"])
+        self.assertLessEqual(grant.items(), self.kms.list_grants(KeyId=key)["Grants"][0].items())
+        self.fails("AccessDenied", self.become("jobs:other").retire_grant, GrantToken=first["GrantToken"])
+
+        kms = self.become("jobs:worker")
+        self.assertEqual(kms.decrypt(GrantTokens=[first["GrantToken"]], **encrypted["7"])["Plaintext"], b"x")
+        self.fails("AccessDenied", kms.decrypt, **encrypted["8"])
+        self.fails("AccessDenied", kms.get_key_policy, KeyId=key)
+        self.fails("AccessDenied", kms.revoke_grant, KeyId=key, GrantId=first["GrantId"])
+        self.assertEqual(kms.list_retirable_grants(RetiringPrincipal=worker)["Grants"][0]["GrantId"], first["GrantId"])
+        kms.retire_grant(GrantToken=again["GrantToken"])
+        self.fails("AccessDenied", kms.decrypt, **encrypted["7"])
+
+    def test_data_moves_to_a_new_key_and_the_old_keys_deletion_is_cancelled(self):
+        old, new = self.key(), self.key()
+        blob = self.kms.encrypt(KeyId=old, Plaintext=b"x")["CiphertextBlob"]
+        moved = self.kms.re_encrypt(CiphertextBlob=blob, DestinationKeyId=new)
+        self.assertEqual((moved["SourceKeyId"], moved["KeyId"]), (old, new))
+        date = self.kms.schedule_key_deletion(KeyId=old, PendingWindowInDays=7)["DeletionDate"]
+        self.assertAlmostEqual(date.timestamp() - time.time(), 7 * 86400, delta=3600)
+        self.fails("KMSInvalidState", self.kms.decrypt, CiphertextBlob=blob)
+        self.assertEqual(self.kms.decrypt(CiphertextBlob=moved["CiphertextBlob"])["Plaintext"], b"x")
+        self.kms.cancel_key_deletion(KeyId=old)
+        self.assertEqual(self.state(old), "Disabled")
+        self.kms.enable_key(KeyId=old)
+        self.assertEqual(self.kms.decrypt(CiphertextBlob=blob)["Plaintext"], b"x")
+
+    def test_material_is_imported_removed_and_imported_again(self):
+        key, material = self.key(Origin="EXTERNAL"), os.urandom(32)
+        self.import_into(key, material, ValidTo=datetime.datetime.now(datetime.UTC) + datetime.timedelta(days=1))
+        self.assertEqual(self.kms.describe_key(KeyId=key)["KeyMetadata"]["ExpirationModel"], "KEY_MATERIAL_EXPIRES")
+        blob = self.kms.encrypt(KeyId=key, Plaintext=b"x")["CiphertextBlob"]
+        self.kms.delete_imported_key_material(KeyId=key)
+        self.fails("KMSInvalidState", self.kms.decrypt, CiphertextBlob=blob)
+        self.fails("IncorrectKeyMaterial", self.import_into, key=key, material=os.urandom(32))
+        self.import_into(key, material)
+        self.assertEqual(self.kms.decrypt(CiphertextBlob=blob)["Plaintext"], b"x")
+
+        key = self.key(Origin="EXTERNAL", KeySpec="ECC_NIST_P256", KeyUsage="SIGN_VERIFY")
+        private, formats = ec.generate_private_key(ec.SECP256R1()), serialization
+        self.import_into(
+            key,
+            private.private_bytes(formats.Encoding.DER, formats.PrivateFormat.PKCS8, formats.NoEncryption()),
+            by_aes=True,
+        )
+        digest = hashlib.sha256(b"x").digest()
+        signed = self.kms.sign(KeyId=key, Message=digest, MessageType="DIGEST", SigningAlgorithm="ECDSA_SHA_256")
+        private.public_key().verify(signed["Signature"], b"x", ec.ECDSA(hashes.SHA256()))
+
+    def test_a_statement_that_cannot_be_enforced_is_refused_by_name(self):
+        key, me = self.key(), role("shop/admin")
+        before = self.kms.get_key_policy(KeyId=key)["Policy"]
+        for changes, cause in [
+            ({"Condition": {"IpAddress": {"aws:SourceIp": "10.0.0.0/8"}}}, "aws:SourceIp"),
+            ({"Condition": {"StringNotEquals": {"kms:EncryptionContext:a": "b"}}}, "StringNotEquals"),
+            ({"Condition": {"StringEquals": {"kms:EncryptionContext:a": "${aws:username}"}}}, "variable"),
+            ({"NotAction": "kms:Decrypt"}, "NotAction"),
+            ({"Principal": {"Service": "s3.amazonaws.com"}}, "Principal"),
+            ({"Principal": {"AWS": "arn:aws:iam::111122223333:role/a/b"}}, "111122223333"),
+            ({"Action": "kms:PutKeyPolicy"}, "RBAC"),
+            ({"Action": "kms:Decrpyt"}, "Decrpyt"),
+            ({"Resource": key + "0"}, "Resource"),
+        ]:
+            for part in ('statement "Odd"', cause):
+                odd = policy(statement(me, "kms:Encrypt", Sid="Odd") | changes)
+                self.fails("MalformedPolicyDocument", self.kms.put_key_policy, part, KeyId=key, Policy=odd)
+        self.fails(
+            "MalformedPolicyDocument",
+            self.kms.put_key_policy,
+            "Lockout",
+            KeyId=key,
+            Policy=policy(statement("*", "kms:*", "Deny")),
+        )
+        self.assertEqual(self.kms.get_key_policy(KeyId=key)["Policy"], before)
+
+        gold = {"StringEquals": {"kms:EncryptionContext:Tier": ["gold", "silver"]}}
+        document = json.loads(before)
+        document["Statement"] += [
+            statement("*", "kms:Encrypt", "Deny", Condition=gold),
+            statement(me, "kms:Tag*", "Deny"),
+        ]
+        self.kms.put_key_policy(KeyId=key, Policy=json.dumps(document))
+        self.fails("AccessDenied", self.kms.encrypt, KeyId=key, Plaintext=b"x", EncryptionContext={"tier": "silver"})
+        self.fails("AccessDenied", self.kms.tag_resource, KeyId=key, Tags=[])
+        self.kms.encrypt(KeyId=key, Plaintext=b"x", EncryptionContext={"tier": "tin"})
+
+
+class Model(Case):
+    def pages(self, operation, field, **fields):
+        pages = self.kms.get_paginator(operation).paginate(PaginationConfig={"PageSize": 2}, **fields)
+        return [item for page in pages for item in page[field]]
+
+    def use_cryptography(self):
+        kms, key = self.kms, self.key()
+        blob = kms.encrypt(KeyId=key, Plaintext=b"x")["CiphertextBlob"]
+        kms.decrypt(CiphertextBlob=kms.re_encrypt(CiphertextBlob=blob, DestinationKeyId=key)["CiphertextBlob"])
+        self.assertEqual(len(kms.generate_data_key(KeyId=key, KeySpec="AES_128")["Plaintext"]), 16)
+        self.assertNotIn("Plaintext", kms.generate_data_key_without_plaintext(KeyId=key, NumberOfBytes=9))
+        self.assertEqual(len(kms.generate_random(NumberOfBytes=5)["Plaintext"]), 5)
+        kms.generate_data_key_pair_without_plaintext(KeyId=key, KeyPairSpec="ML_KEM_512")
+        pair = kms.generate_data_key_pair(KeyId=key, KeyPairSpec="ECC_NIST_P384")
+        self.assertEqual(
+            kms.decrypt(CiphertextBlob=pair["PrivateKeyCiphertextBlob"])["Plaintext"], pair["PrivateKeyPlaintext"]
+        )
+        for spec in ["RSA_2048", "ECC_NIST_P521", "ECC_NIST_EDWARDS25519", "ML_DSA_87"]:
+            signer = self.key(KeySpec=spec, KeyUsage="SIGN_VERIFY")
+            for algorithm in kms.get_public_key(KeyId=signer)["SigningAlgorithms"]:
+                signed = {"KeyId": signer, "Message": bytes(64), "SigningAlgorithm": algorithm}
+                signed["MessageType"] = "DIGEST" if "_PH_" in algorithm else "RAW"
+                signature = kms.sign(**signed)["Signature"]
+                self.assertTrue(kms.verify(Signature=signature, **signed)["SignatureValid"])
+                self.fails("KMSInvalidSignature", kms.verify, Signature=signature[::-1], **signed)
+        mac = {"KeyId": self.key(KeySpec="HMAC_384", KeyUsage="GENERATE_VERIFY_MAC"), "MacAlgorithm": "HMAC_SHA_384"}
+        self.assertTrue(
+            kms.verify_mac(Mac=kms.generate_mac(Message=b"x", **mac)["Mac"], Message=b"x", **mac)["MacValid"]
+        )
+        self.fails("KMSInvalidMac", kms.verify_mac, Mac=bytes(48), Message=b"x", **mac)
+        agreeing = self.key(KeySpec="ECC_NIST_P384", KeyUsage="KEY_AGREEMENT")
+        ours = kms.derive_shared_secret(KeyId=agreeing, KeyAgreementAlgorithm="ECDH", PublicKey=pair["PublicKey"])
+        public = serialization.load_der_public_key(kms.get_public_key(KeyId=agreeing)["PublicKey"])
+        theirs = serialization.load_der_private_key(pair["PrivateKeyPlaintext"], None).exchange(ec.ECDH(), public)
+        self.assertEqual(ours["SharedSecret"], theirs)
+        kem = {
+            "KeyId": self.key(KeySpec="ML_KEM_1024", KeyUsage="ENCAPSULATE_DECAPSULATE"),
+            "EncapsulationAlgorithm": "ML_KEM",
+        }
+        made = kms.encapsulate(**kem)
+        opened = kms.decapsulate(SharedSecretCiphertextBlob=made["SharedSecretCiphertextBlob"], **kem)
+        self.assertEqual(opened["SharedSecret"], made["SharedSecret"])
+        rsa = self.key(KeySpec="RSA_2048", KeyUsage="ENCRYPT_DECRYPT")
+        self.fails("InvalidKeyUsage", kms.encrypt, KeyId=rsa, Plaintext=b"x")
+        moved = kms.re_encrypt(
+            CiphertextBlob=blob, DestinationKeyId=rsa, DestinationEncryptionAlgorithm="RSAES_OAEP_SHA_1"
+        )
+        opened = kms.decrypt(KeyId=rsa, CiphertextBlob=moved["CiphertextBlob"], EncryptionAlgorithm="RSAES_OAEP_SHA_1")
+        self.assertEqual(opened["Plaintext"], b"x")
+
+    def use_management(self):
+        kms, key, other = self.kms, self.key(Tags=[{"TagKey": "a_b", "TagValue": "1"}]), self.key()
+        kms.update_key_description(KeyId=key, Description="new")
+        self.assertEqual(kms.describe_key(KeyId=key)["KeyMetadata"]["Description"], "new")
+        kms.tag_resource(KeyId=key, Tags=[{"TagKey": name, "TagValue": ""} for name in "cde"])
+        kms.untag_resource(KeyId=key, TagKeys=["d"])
+        self.assertEqual(
+            [tag["TagKey"] for tag in self.pages("list_resource_tags", "Tags", KeyId=key)], ["a_b", "c", "e"]
+        )
+        for name in "wxyz":
+            kms.create_alias(AliasName=f"alias/{name}", TargetKeyId=key)
+        self.fails("AlreadyExists", kms.create_alias, AliasName="alias/x", TargetKeyId=other)
+        kms.update_alias(AliasName="alias/x", TargetKeyId=other)
+        kms.delete_alias(AliasName="alias/y")
+        self.assertEqual(kms.describe_key(KeyId="alias/x")["KeyMetadata"]["Arn"], other)
+        self.assertEqual([alias["AliasName"][6:] for alias in self.pages("list_aliases", "Aliases")], list("wxz"))
+        self.assertEqual(len(kms.list_aliases(KeyId=key)["Aliases"]), 2)
+        listed = [entry["KeyArn"] for entry in self.pages("list_keys", "Keys")]
+        self.assertEqual((len(listed), key in listed), (len(kms.list_keys()["Keys"]), True))
+
+        for days in (90, 100):
+            kms.enable_key_rotation(KeyId=key, RotationPeriodInDays=days)
+            self.assertEqual(kms.get_key_rotation_status(KeyId=key)["RotationPeriodInDays"], days)
+        kms.disable_key_rotation(KeyId=key)
+        self.assertFalse(kms.get_key_rotation_status(KeyId=key)["KeyRotationEnabled"])
+        for _ in range(25):
+            kms.rotate_key_on_demand(KeyId=key)
+        self.fails("LimitExceeded", kms.rotate_key_on_demand, KeyId=key)
+        self.assertEqual(
+            [it["RotationType"] for it in kms.list_key_rotations(KeyId=key)["Rotations"]], ["ON_DEMAND"] * 25
+        )
+
+        grant = {
+            "KeyId": key,
+            "GranteePrincipal": role("a/b"),
+            "RetiringPrincipal": role("a/c"),
+            "Operations": ["Encrypt"],
+        }
+        ids = [kms.create_grant(**grant)["GrantId"] for _ in range(5)]
+        kms.revoke_grant(KeyId=key, GrantId=ids.pop())
+        kms.retire_grant(KeyId=key, GrantId=ids.pop())
+        self.assertCountEqual([it["GrantId"] for it in self.pages("list_grants", "Grants", KeyId=key)], ids)
+        self.assertEqual(len(self.pages("list_retirable_grants", "Grants", RetiringPrincipal=role("a/c"))), 3)
+        kms.put_key_policy(KeyId=key, Policy=kms.get_key_policy(KeyId=key, PolicyName="default")["Policy"])
+        self.assertEqual(kms.list_key_policies(KeyId=key)["PolicyNames"], ["default"])
+        self.assertNotIn("KeyLastUsage", kms.get_key_last_usage(KeyId=other))
+        kms.encrypt(KeyId=other, Plaintext=b"x")
+        while "KeyLastUsage" not in kms.get_key_last_usage(KeyId=other):
+            time.sleep(0.2)
+        for operation in (kms.disable_key, kms.enable_key, kms.schedule_key_deletion, kms.cancel_key_deletion):
+            operation(KeyId=key)
+        external = self.key(Origin="EXTERNAL")
+        self.import_into(external, bytes(32))
+        kms.delete_imported_key_material(KeyId=external)
+
+    def test_each_operation_succeeds_in_its_shape_or_points_to_our_equivalent(self):
+        self.use_cryptography()
+        self.use_management()
+        manual = (Path(os.environ["PROTO"]).parent / "docs/aws.md").read_text()
+        for method, name in self.kms.meta.method_to_api_mapping.items():
+            self.assertIn(f"`{name}`", manual)
+            if "CustomKeyStore" in name or name in ("ReplicateKey", "UpdatePrimaryRegion"):
+                self.fails(
+                    "UnsupportedOperation",
+                    getattr(self.kms, method),
+                    "origin: HSM" if "Custom" in name else "adopt-only",
+                )
+            else:
+                self.assertIn(name, self.succeeded)
+
+    def test_each_state_gives_awss_exception(self):
+        kms = self.kms
+        disabled, deleting, importing = self.key(), self.key(), self.key(Origin="EXTERNAL")
+        kms.disable_key(KeyId=disabled)
+        kms.schedule_key_deletion(KeyId=deleting)
+        names = {"D": "Disabled", "S": "KMSInvalidState", "U": "UnsupportedOperation"}
+        for row, operation, fields in [
+            ("DSS", kms.encrypt, {"Plaintext": b"x"}),
+            ("DSS", kms.create_grant, {"GranteePrincipal": role("a/b"), "Operations": ["Decrypt"]}),
+            (".SS", kms.disable_key, {}),
+            ("DSU", kms.enable_key_rotation, {}),
+            ("DSU", kms.rotate_key_on_demand, {}),
+            ("..U", kms.get_key_rotation_status, {}),
+            (".S.", kms.update_key_description, {"Description": "x"}),
+            (".S.", kms.tag_resource, {"Tags": [{"TagKey": "a", "TagValue": "b"}]}),
+            (
+                "US.",
+                kms.get_parameters_for_import,
+                {"WrappingAlgorithm": "RSAES_OAEP_SHA_1", "WrappingKeySpec": "RSA_2048"},
+            ),
+            ("...", kms.put_key_policy, {"Policy": policy(statement(f"{ACCOUNT}:root", "kms:*"))}),
+            ("...", kms.list_grants, {}),
+            ("S.S", kms.cancel_key_deletion, {}),
+        ]:
+            for expected, key in zip(row, (disabled, deleting, importing), strict=True):
+                with self.subTest(operation=operation.__name__, row=row, expected=expected):
+                    operation(KeyId=key, **fields) if expected == "." else self.fails(
+                        names[expected], operation, KeyId=key, **fields
+                    )
+
+    def test_limits_and_dry_runs(self):
+        kms, key = self.kms, self.key()
+        for code, operation, fields in [
+            ("Validation", kms.encrypt, {"Plaintext": bytes(4097)}),
+            ("Validation", kms.encrypt, {"Plaintext": b""}),
+            ("Validation", kms.decrypt, {"CiphertextBlob": bytes(6145)}),
+            ("Validation", kms.generate_data_key, {}),
+            ("Validation", kms.generate_data_key, {"KeySpec": "AES_256", "NumberOfBytes": 32}),
+            ("Validation", kms.schedule_key_deletion, {"PendingWindowInDays": 6}),
+            ("Validation", kms.enable_key_rotation, {"RotationPeriodInDays": 89}),
+            ("Validation", kms.list_grants, {"Limit": 101}),
+            ("Validation", kms.create_grant, {"GranteePrincipal": role("a/b"), "Operations": ["CreateGrant"]}),
+            (
+                "InvalidArn",
+                kms.create_grant,
+                {"GranteePrincipal": "arn:aws:iam::111122223333:role/a/b", "Operations": ["Sign"]},
+            ),
+            ("InvalidMarker", kms.list_grants, {"Marker": "x"}),
+            ("LimitExceeded", kms.tag_resource, {"Tags": [{"TagKey": str(n), "TagValue": ""} for n in range(51)]}),
+            ("UnsupportedOperation", kms.get_public_key, {}),
+            ("DryRunOperation", kms.encrypt, {"Plaintext": b"x", "DryRun": True}),
+            ("InvalidCiphertext", kms.decrypt, {"CiphertextBlob": b"x", "DryRun": True}),
+            ("DryRunOperation", kms.decrypt, {"DryRun": True, "DryRunModifiers": ["IGNORE_CIPHERTEXT"]}),
+        ]:
+            self.fails(code, operation, KeyId=key, **fields)
+        self.fails("InvalidAliasName", kms.create_alias, AliasName="alias/aws/s3", TargetKeyId=key)
+        self.fails("InvalidArn", kms.disable_key, KeyId="alias/a")
+        self.fails("NotFound", kms.describe_key, KeyId="alias/absent")
+        self.fails("UnsupportedOperation", kms.create_key, MultiRegion=True)
+
+
+class Clients(Case):
+    def test_the_aws_command(self):
+        def aws(*arguments):
+            command = [Path(sys.executable).with_name("aws"), "kms", *arguments, "--output", "text"]
+            return subprocess.check_output(
+                command, env=os.environ | {"AWS_ENDPOINT_URL_KMS": self.endpoint}, text=True
+            ).strip()
+
+        key, file = aws("create-key", "--query", "KeyMetadata.KeyId"), self.folder / "blob"
+        file.write_bytes(
+            base64.b64decode(aws("encrypt", "--key-id", key, "--plaintext", "hello", "--query", "CiphertextBlob"))
+        )
+        self.assertEqual(
+            base64.b64decode(aws("decrypt", "--ciphertext-blob", f"fileb://{file}", "--query", "Plaintext")), b"hello"
+        )
+
+    def test_the_encryption_sdk_with_its_kms_keyring(self):
+        import aws_encryption_sdk
+        from aws_cryptographic_material_providers.mpl import AwsCryptographicMaterialProviders, config, models
+
+        providers = AwsCryptographicMaterialProviders(config.MaterialProvidersConfig())
+        key, client = self.key(), aws_encryption_sdk.EncryptionSDKClient()
+        keyring = providers.create_aws_kms_keyring(models.CreateAwsKmsKeyringInput(kms_key_id=key, kms_client=self.kms))
+        message, _ = client.encrypt(source=b"hello", keyring=keyring, encryption_context={"a": "b"})
+        self.kms.rotate_key_on_demand(KeyId=key)
+        self.assertEqual(client.decrypt(source=message, keyring=keyring)[0], b"hello")
+
+    def test_a_ciphertext_from_any_front_end_decrypts_on_the_others(self):
+        sys.path.append(os.environ["PROTO"])
+        messages, services = grpc.protos_and_services("keyfold/v1/kms.proto")
+        channel = grpc.insecure_channel(
+            "unix:" + os.environ["KEYFOLD_SOCKET"], [("grpc.default_authority", "localhost")]
+        )
+        stub, key, context = services.KmsStub(channel), self.key(), {"b": "é", "a": ""}
+        for blob in [
+            self.kms.encrypt(KeyId=key, Plaintext=b"x", EncryptionContext=context)["CiphertextBlob"],
+            agent.call("POST", f"/keys/{key}/encrypt", plaintext=b"x", context=context)["ciphertext"],
+            stub.Encrypt(messages.EncryptRequest(key=key, plaintext=b"x", context=context)).ciphertext,
+        ]:
+            self.assertEqual(self.kms.decrypt(CiphertextBlob=blob, EncryptionContext=context)["Plaintext"], b"x")
+            self.assertEqual(agent.call("POST", "/decrypt", ciphertext=blob, context=context)["plaintext"], b"x")
+            self.assertEqual(stub.Decrypt(messages.DecryptRequest(ciphertext=blob, context=context)).plaintext, b"x")
+
+    def test_credentials_are_not_logged_and_another_host_name_is_refused(self):
+        secrets = {"aws_access_key_id": "AKIDUMMYID", "aws_secret_access_key": "x", "aws_session_token": "DUMMYTOKEN"}
+        boto3.client("kms", endpoint_url=self.endpoint, **secrets).generate_random(NumberOfBytes=1)
+        headers = {"Host": "rebound.example", "X-Amz-Target": "TrentService.ListKeys"}
+        with self.assertRaises(urllib.error.HTTPError) as raised:
+            urllib.request.urlopen(urllib.request.Request(self.endpoint, b"{}", headers))
+        self.assertEqual(json.load(raised.exception)["__type"], "AccessDeniedException")
+        self.stop()
+        log = (self.folder / "log").read_text()
+        self.assertIn('"operation":"GenerateRandom"', log)
+        self.assertNotIn("DUMMY", log)
+
+
+unittest.main(warnings="ignore")

@@ -1,0 +1,92 @@
+//! What grants and policies allow and deny.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::specs::{KeySpec, KeyUsage};
+
+macro_rules! operations {
+    ($($group:ident: $($name:ident),*;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+        pub enum Operation {
+            $($($name,)*)*
+        }
+
+        impl Operation {
+            pub const ALL: &[Self] = &[$($(Self::$name,)*)*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $($(Self::$name => stringify!($name),)*)*
+                }
+            }
+
+            fn group(self) -> Group {
+                match self {
+                    $($(Self::$name)|* => Group::$group,)*
+                }
+            }
+        }
+    };
+}
+
+#[derive(PartialEq, Eq)]
+enum Group {
+    Use,
+    /// Grantable, and with no context.
+    Inquiry,
+    /// Kubernetes RBAC allows these. A key's policy can only deny them.
+    Management,
+}
+
+operations! {
+    Use: Encrypt, Decrypt, GenerateDataKey, GenerateDataKeyWithoutPlaintext, GenerateDataKeyPair,
+        GenerateDataKeyPairWithoutPlaintext, ReEncryptFrom, ReEncryptTo, DeriveKey, Sign, Verify, GenerateMac, VerifyMac,
+        DeriveSharedSecret, Encapsulate, Decapsulate, GetPublicKey;
+    Inquiry: DescribeKey, GetKeyPolicy, ListKeyPolicies, ListGrants, ListResourceTags, GetKeyRotationStatus,
+        ListKeyRotations, GetKeyLastUsage, RetireGrant;
+    Management: RotateKeyOnDemand, EnableKey, DisableKey, ScheduleKeyDeletion, CancelKeyDeletion, CreateGrant,
+        RevokeGrant, ImportKeyMaterial, DeleteImportedKeyMaterial, UpdateKeyDescription, TagResource, UntagResource,
+        PutKeyPolicy, CreateAlias, UpdateAlias, DeleteAlias, EnableKeyRotation, DisableKeyRotation;
+}
+
+impl Operation {
+    pub fn uses_material(self) -> bool {
+        self.group() == Group::Use
+    }
+
+    pub fn is_grantable(self) -> bool {
+        self.group() != Group::Management
+    }
+
+    /// A rule that lists the other also covers this one.
+    pub(super) fn included_in(self) -> Option<Self> {
+        match self {
+            Self::GenerateDataKeyWithoutPlaintext => Some(Self::GenerateDataKey),
+            Self::GenerateDataKeyPairWithoutPlaintext => Some(Self::GenerateDataKeyPair),
+            _ => None,
+        }
+    }
+
+    /// Whether such a key can do this at all.
+    pub fn fits(self, spec: KeySpec, usage: KeyUsage) -> bool {
+        match self.included_in().unwrap_or(self) {
+            Self::Encrypt | Self::Decrypt | Self::ReEncryptFrom | Self::ReEncryptTo => {
+                usage == KeyUsage::EncryptDecrypt
+            }
+            Self::GenerateDataKey | Self::GenerateDataKeyPair | Self::DeriveKey => spec == KeySpec::Aes256,
+            Self::Sign | Self::Verify => usage == KeyUsage::SignVerify,
+            Self::GenerateMac | Self::VerifyMac => usage == KeyUsage::GenerateHmac,
+            Self::DeriveSharedSecret => usage == KeyUsage::KeyAgreement,
+            Self::Encapsulate | Self::Decapsulate => usage == KeyUsage::EncapsulateDecapsulate,
+            Self::GetPublicKey => spec.is_pair(),
+            _ => true,
+        }
+    }
+
+    /// The shortest list that allows every use of such a key.
+    pub fn all_uses_of(spec: KeySpec, usage: KeyUsage) -> impl Iterator<Item = Self> {
+        let is_needed = move |op: &Self| op.uses_material() && op.included_in().is_none() && op.fits(spec, usage);
+        Self::ALL.iter().copied().filter(is_needed)
+    }
+}

@@ -1,0 +1,201 @@
+//! The one implementation of each operation, on keys that have been authorized.
+
+use super::{MAX_TRIED_VERSIONS, Request, Rewrap, Task};
+use crate::access::VersionRef;
+use crate::ciphertext::Ciphertext;
+use crate::context::Context;
+use crate::derive::entity_info;
+use crate::error::{ErrorCode, KmsError};
+use crate::ids::KeyId;
+use crate::pairs::{Message, PrivateKey, PublicKey};
+use crate::primitives::equal_in_constant_time;
+use crate::secret::{SecretBytes, SecretKey};
+use crate::specs::{Algorithm, KeySpec};
+
+/// What only the holder of a secret or private key can do, apart from AES-GCM.
+#[derive(Clone)]
+pub enum KeyOperation {
+    Derive { info: Vec<u8>, bytes: usize },
+    Mac(Vec<u8>),
+    Sign(Message),
+    Decrypt(Vec<u8>),
+    Agree(PublicKey),
+    Decapsulate(Vec<u8>),
+}
+
+/// A key version that is ready for one authorized use, wherever its material is.
+pub trait VersionKey: Sync {
+    fn version(&self) -> VersionRef;
+
+    fn algorithm(&self) -> Algorithm;
+
+    fn public_key(&self) -> Result<PublicKey, KmsError> {
+        Err(ErrorCode::InvalidKeyUsage.because("the key has no public half"))
+    }
+
+    /// All that this version can run.
+    fn algorithms(&self) -> Vec<Algorithm> {
+        vec![self.algorithm()]
+    }
+
+    fn encrypt(
+        &self,
+        context: &Context,
+        plaintext: &SecretBytes,
+    ) -> impl Future<Output = Result<Ciphertext, KmsError>> + Send;
+
+    fn decrypt(
+        &self,
+        context: &Context,
+        ciphertext: &Ciphertext<&[u8]>,
+    ) -> impl Future<Output = Result<SecretBytes, KmsError>> + Send;
+
+    fn operate(&self, operation: KeyOperation) -> impl Future<Output = Result<SecretBytes, KmsError>> + Send;
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub version: VersionRef,
+    pub algorithm: Algorithm,
+    /// A plaintext, a key or a shared secret.
+    pub plaintext: Option<SecretBytes>,
+    /// A ciphertext, an envelope's header, a signature or a MAC.
+    pub output: Option<Vec<u8>>,
+    pub public_key: Option<PublicKey>,
+    /// Of the public key, for `GetPublicKey`.
+    pub algorithms: Vec<Algorithm>,
+    /// The key and algorithm that a re-encrypt decrypted with.
+    pub source: Option<(KeyId, Algorithm)>,
+}
+
+impl Outcome {
+    fn of(key: &impl VersionKey) -> Self {
+        Self { version: key.version(), algorithm: key.algorithm(), ..Self::default() }
+    }
+}
+
+impl Request {
+    /// Takes the versions unlocked for [`Self::main_use`] and [`Self::source_use`], newest first.
+    pub async fn execute<K: VersionKey, F: Future<Output = Result<PrivateKey, KmsError>>>(
+        &self,
+        versions: &[K],
+        sources: &[K],
+        generate_pair: impl FnOnce(KeySpec) -> F,
+    ) -> Result<Outcome, KmsError> {
+        let key = versions.first().ok_or_else(|| ErrorCode::Internal.because("no version was unlocked"))?;
+        let (mut outcome, context) = (Outcome::of(key), &self.context);
+        match &self.task {
+            Task::Encrypt { plaintext } => outcome.output = Some(encrypt(key, context, plaintext).await?),
+            Task::Decrypt { ciphertext } => {
+                let (key, plaintext) = decrypt(versions, context, ciphertext).await?;
+                outcome = Outcome { plaintext: Some(plaintext), ..Outcome::of(key) };
+            }
+            Task::GenerateDataKey { bytes, with_plaintext } => {
+                let data_key = SecretBytes::random(*bytes);
+                outcome.output = Some(key.encrypt(context, &data_key).await?.into_bytes());
+                outcome.plaintext = with_plaintext.then_some(data_key);
+            }
+            Task::GenerateDataKeyPair { spec, with_plaintext } => {
+                let pair = Box::pin(generate_pair(*spec)).await?;
+                outcome.output = Some(key.encrypt(context, pair.pkcs8()).await?.into_bytes());
+                outcome.plaintext = with_plaintext.then(|| pair.pkcs8().clone());
+                outcome.public_key = Some(pair.public);
+            }
+            Task::ReEncrypt(source) => {
+                let (old, plaintext) = decrypt(sources, &source.context, &source.ciphertext).await?;
+                outcome.output = Some(encrypt(key, context, &plaintext).await?);
+                outcome.source = Some((old.version().key_id, old.algorithm()));
+            }
+            Task::Rewrap(rewrap) => outcome.output = Some(rewrap.run(key, sources, context).await?),
+            Task::DeriveKey { entity, purpose, bytes } => {
+                let info = entity_info(purpose, entity, context, *bytes);
+                outcome.plaintext = Some(key.operate(KeyOperation::Derive { info, bytes: *bytes }).await?);
+            }
+            Task::Sign(message) => {
+                message.check_fits(key.algorithm())?;
+                outcome.output = Some(key.operate(KeyOperation::Sign(message.clone())).await?.expose().to_vec());
+            }
+            Task::Verify { message, signature } => outcome = Outcome::of(signer(versions, message, signature)?),
+            Task::GenerateMac { message } => {
+                outcome.output = Some(key.operate(KeyOperation::Mac(message.clone())).await?.expose().to_vec());
+            }
+            Task::VerifyMac { message, mac } => outcome = Outcome::of(mac_maker(versions, message, mac).await?),
+            Task::DeriveSharedSecret { public_key } => {
+                let peer = PublicKey::of_peer(key.public_key()?.spec, public_key)?;
+                outcome.plaintext = Some(key.operate(KeyOperation::Agree(peer)).await?);
+            }
+            Task::Encapsulate => {
+                let (secret, ciphertext) = key.public_key()?.encapsulate()?;
+                (outcome.plaintext, outcome.output) = (Some(secret), Some(ciphertext));
+            }
+            Task::Decapsulate { ciphertext } => {
+                key.public_key()?.check_ciphertext(ciphertext)?;
+                outcome.plaintext = Some(key.operate(KeyOperation::Decapsulate(ciphertext.clone())).await?);
+            }
+            Task::GetPublicKey => {
+                (outcome.public_key, outcome.algorithms) = (Some(key.public_key()?), key.algorithms())
+            }
+        }
+        Ok(outcome)
+    }
+}
+
+impl Rewrap {
+    async fn run<K: VersionKey>(&self, key: &K, sources: &[K], context: &Context) -> Result<Vec<u8>, KmsError> {
+        let (_, plaintext) = decrypt(sources, context, self.source().as_bytes()).await?;
+        let data_key = SecretKey::from_slice(plaintext.expose()).ok_or_else(KmsError::not_authentic)?;
+        let replaced = (!self.keep).then(|| self.entry.unwrap_or(0));
+        Ok(self.preamble.with_key(&data_key, key.encrypt(context, &plaintext).await?, replaced)?.to_bytes())
+    }
+}
+
+async fn encrypt(key: &impl VersionKey, context: &Context, plaintext: &SecretBytes) -> Result<Vec<u8>, KmsError> {
+    match key.algorithm() {
+        Algorithm::AesGcm => Ok(key.encrypt(context, plaintext).await?.into_bytes()),
+        oaep => key.public_key()?.encrypt(oaep, plaintext.expose()),
+    }
+}
+
+/// An RSA ciphertext names no version, so each is tried.
+async fn decrypt<'k, K: VersionKey>(
+    versions: &'k [K],
+    context: &Context,
+    ciphertext: &[u8],
+) -> Result<(&'k K, SecretBytes), KmsError> {
+    for key in versions {
+        if key.algorithm() == Algorithm::AesGcm {
+            return Ok((key, key.decrypt(context, &Ciphertext::parse(ciphertext)?).await?));
+        }
+        key.public_key()?.check_ciphertext(ciphertext)?;
+        match key.operate(KeyOperation::Decrypt(ciphertext.to_vec())).await {
+            Err(error) if error.code == ErrorCode::InvalidCiphertext => {}
+            result => return result.map(|plaintext| (key, plaintext)),
+        }
+    }
+    Err(mismatch(ErrorCode::InvalidCiphertext, "ciphertext", versions))
+}
+
+fn signer<'k, K: VersionKey>(versions: &'k [K], message: &Message, signature: &[u8]) -> Result<&'k K, KmsError> {
+    for key in versions {
+        message.check_fits(key.algorithm())?;
+        if key.public_key()?.verifies(key.algorithm(), message, signature) {
+            return Ok(key);
+        }
+    }
+    Err(mismatch(ErrorCode::InvalidSignature, "signature", versions))
+}
+
+async fn mac_maker<'k, K: VersionKey>(versions: &'k [K], message: &[u8], mac: &[u8]) -> Result<&'k K, KmsError> {
+    for key in versions {
+        if equal_in_constant_time(key.operate(KeyOperation::Mac(message.to_vec())).await?.expose(), mac) {
+            return Ok(key);
+        }
+    }
+    Err(mismatch(ErrorCode::InvalidMac, "MAC", versions))
+}
+
+fn mismatch(code: ErrorCode, what: &str, versions: &[impl VersionKey]) -> KmsError {
+    let algorithm = versions.first().map(VersionKey::algorithm).unwrap_or_default();
+    let hint = if versions.len() >= MAX_TRIED_VERSIONS { "; only the newest were tried, so give version" } else { "" };
+    code.because(format!("the {what} fits no enabled version of the key, by {algorithm}{hint}"))
+}

@@ -1,0 +1,245 @@
+//! The typed requests that every front end translates to, and the uses of keys that each needs.
+
+mod execute;
+
+use std::borrow::Cow;
+use std::ops::RangeInclusive;
+
+pub use self::execute::{KeyOperation, Outcome, VersionKey};
+use crate::access::{Operation, Terms};
+use crate::ciphertext::{Ciphertext, MAX_PLAINTEXT_BYTES};
+use crate::context::Context;
+use crate::envelope::Preamble;
+use crate::error::{ErrorCode, KmsError};
+use crate::ids::{KeyId, VersionId};
+use crate::names::KeyRef;
+use crate::pairs::Message;
+use crate::secret::{KEY_BYTES, SecretBytes};
+use crate::specs::{Algorithm, KeySpec, either_of};
+
+pub const MAX_DATA_KEY_BYTES: usize = 1024;
+pub const MAX_MESSAGE_BYTES: usize = 4096;
+/// Of a signature, a MAC, a public key or a ciphertext that the caller gives.
+pub const MAX_BLOB_BYTES: usize = 6144;
+pub const MAX_LABEL_BYTES: usize = 1024;
+/// A request that names no version, and whose input names none, tries this many of the newest.
+pub const MAX_TRIED_VERSIONS: usize = 256;
+
+pub struct Request {
+    /// Only a symmetric ciphertext can do without, since it names its key.
+    pub key: Option<KeyRef>,
+    pub context: Context,
+    pub algorithm: Option<Algorithm>,
+    pub version: Option<VersionChoice>,
+    pub task: Task,
+}
+
+pub enum Task {
+    Encrypt { plaintext: SecretBytes },
+    Decrypt { ciphertext: Vec<u8> },
+    GenerateDataKey { bytes: usize, with_plaintext: bool },
+    GenerateDataKeyPair { spec: KeySpec, with_plaintext: bool },
+    ReEncrypt(Box<Source>),
+    Rewrap(Box<Rewrap>),
+    DeriveKey { entity: String, purpose: String, bytes: usize },
+    Sign(Message),
+    Verify { message: Message, signature: Vec<u8> },
+    GenerateMac { message: Vec<u8> },
+    VerifyMac { message: Vec<u8>, mac: Vec<u8> },
+    DeriveSharedSecret { public_key: Vec<u8> },
+    Encapsulate,
+    Decapsulate { ciphertext: Vec<u8> },
+    GetPublicKey,
+}
+
+/// The decrypting side of a re-encrypt.
+pub struct Source {
+    pub key: Option<KeyRef>,
+    pub ciphertext: Vec<u8>,
+    pub context: Context,
+    pub algorithm: Option<Algorithm>,
+}
+
+pub struct Rewrap {
+    pub preamble: Preamble,
+    pub from: Option<KeyRef>,
+    /// Which wrapped key gives the data key. The first, if nobody has chosen.
+    pub entry: Option<usize>,
+    /// Whether that wrapped key stays beside the new one.
+    pub keep: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VersionChoice {
+    Current,
+    Number(u32),
+    Id(VersionId),
+    /// As a ciphertext names it.
+    Sealed(KeyId, VersionId),
+    /// Whichever the input turns out to fit, newest first.
+    Any,
+}
+
+/// One use of one key. A request has one, except re-encrypt and rewrap, which have two.
+pub struct KeyUse<'a> {
+    /// Borrowed from the request if the caller named the key, owned if it was read from the ciphertext.
+    pub key: Cow<'a, KeyRef>,
+    pub operation: Operation,
+    pub context: &'a Context,
+    pub algorithm: Option<Algorithm>,
+    version: Option<VersionChoice>,
+    ciphertext: Option<&'a [u8]>,
+}
+
+/// The length of a key to make, 32 if none is given.
+pub fn key_length(bytes: Option<u32>) -> Result<usize, KmsError> {
+    match bytes.map_or(KEY_BYTES, |bytes| bytes as usize) {
+        bytes @ 1..=MAX_DATA_KEY_BYTES => Ok(bytes),
+        bytes => Err(ErrorCode::Validation.because(format!("bytes is {bytes}, and must be 1 to {MAX_DATA_KEY_BYTES}"))),
+    }
+}
+
+fn within(field: &str, bytes: &[u8], lengths: RangeInclusive<usize>, remedy: &str) -> Result<(), KmsError> {
+    let problem = match bytes.len() {
+        length if lengths.contains(&length) => return Ok(()),
+        0 => format!("{field} is empty"),
+        length => format!("{field} has {length} bytes and the limit is {}{remedy}", lengths.end()),
+    };
+    Err(ErrorCode::Validation.because(problem))
+}
+
+impl Task {
+    fn check_limits(&self) -> Result<(), KmsError> {
+        let message = |bytes, remedy| within("message", bytes, 0..=MAX_MESSAGE_BYTES, remedy);
+        let blob = |field, bytes| within(field, bytes, 0..=MAX_BLOB_BYTES, "");
+        const BY_DIGEST: &str = "; give its digest";
+        match self {
+            Self::Encrypt { plaintext } => {
+                within("plaintext", plaintext.expose(), 0..=MAX_PLAINTEXT_BYTES, "; use seal for larger data")
+            }
+            Self::GenerateDataKeyPair { spec, .. } if !spec.is_pair() => {
+                Err(ErrorCode::Validation.because(format!("key_spec {spec} is not that of a pair")))
+            }
+            Self::DeriveKey { entity, purpose, .. } => within("entity", entity.as_bytes(), 1..=MAX_LABEL_BYTES, "")
+                .and(within("purpose", purpose.as_bytes(), 0..=MAX_LABEL_BYTES, "")),
+            Self::Sign(signed) => message(&signed.bytes, BY_DIGEST),
+            Self::Verify { message: signed, signature } => {
+                message(&signed.bytes, BY_DIGEST).and(blob("signature", signature))
+            }
+            Self::GenerateMac { message: bytes } => message(bytes, ""),
+            Self::VerifyMac { message: bytes, mac } => message(bytes, "").and(blob("mac", mac)),
+            Self::DeriveSharedSecret { public_key } => blob("public_key", public_key),
+            Self::Rewrap(rewrap) if rewrap.entry >= Some(rewrap.preamble.wrapped_keys().len()) => {
+                Err(ErrorCode::Validation.because("the envelope has no such entry"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn operation(&self) -> Operation {
+        match self {
+            Self::Encrypt { .. } => Operation::Encrypt,
+            Self::Decrypt { .. } => Operation::Decrypt,
+            Self::GenerateDataKey { with_plaintext: true, .. } => Operation::GenerateDataKey,
+            Self::GenerateDataKey { .. } => Operation::GenerateDataKeyWithoutPlaintext,
+            Self::GenerateDataKeyPair { with_plaintext: true, .. } => Operation::GenerateDataKeyPair,
+            Self::GenerateDataKeyPair { .. } => Operation::GenerateDataKeyPairWithoutPlaintext,
+            Self::ReEncrypt(_) | Self::Rewrap(_) => Operation::ReEncryptTo,
+            Self::DeriveKey { .. } => Operation::DeriveKey,
+            Self::Sign(_) => Operation::Sign,
+            Self::Verify { .. } => Operation::Verify,
+            Self::GenerateMac { .. } => Operation::GenerateMac,
+            Self::VerifyMac { .. } => Operation::VerifyMac,
+            Self::DeriveSharedSecret { .. } => Operation::DeriveSharedSecret,
+            Self::Encapsulate => Operation::Encapsulate,
+            Self::Decapsulate { .. } => Operation::Decapsulate,
+            Self::GetPublicKey => Operation::GetPublicKey,
+        }
+    }
+}
+
+impl Request {
+    pub fn new(key: Option<KeyRef>, context: Context, task: Task) -> Result<Self, KmsError> {
+        task.check_limits()?;
+        Ok(Self { key, context, algorithm: None, version: None, task })
+    }
+
+    /// The use of the key that the caller named, or that the ciphertext names.
+    pub fn main_use(&self) -> Result<KeyUse<'_>, KmsError> {
+        let ciphertext = if let Task::Decrypt { ciphertext } = &self.task { Some(&ciphertext[..]) } else { None };
+        let key_use = KeyUse::new(self.key.as_ref(), self.task.operation(), &self.context, ciphertext)?;
+        let algorithm = self.algorithm.or(matches!(self.task, Task::Rewrap(_)).then_some(Algorithm::AesGcm));
+        Ok(KeyUse { algorithm, version: self.version, ..key_use })
+    }
+
+    pub fn source_use(&self) -> Result<Option<KeyUse<'_>>, KmsError> {
+        let (key, context, ciphertext, algorithm) = match &self.task {
+            Task::ReEncrypt(source) => (&source.key, &source.context, &source.ciphertext[..], source.algorithm),
+            Task::Rewrap(rewrap) => (&rewrap.from, &self.context, rewrap.source().as_bytes(), Some(Algorithm::AesGcm)),
+            _ => return Ok(None),
+        };
+        Ok(Some(KeyUse {
+            algorithm,
+            ..KeyUse::new(key.as_ref(), Operation::ReEncryptFrom, context, Some(ciphertext))?
+        }))
+    }
+}
+
+impl Rewrap {
+    fn source(&self) -> &Ciphertext {
+        &self.preamble.wrapped_keys()[self.entry.unwrap_or(0)]
+    }
+}
+
+impl<'a> KeyUse<'a> {
+    fn new(
+        key: Option<&'a KeyRef>,
+        operation: Operation,
+        context: &'a Context,
+        ciphertext: Option<&'a [u8]>,
+    ) -> Result<Self, KmsError> {
+        let key = match (key, ciphertext) {
+            (Some(key), _) => Cow::Borrowed(key),
+            (None, Some(bytes)) => Cow::Owned(KeyRef::Id(Ciphertext::parse(bytes)?.key_id())),
+            (None, None) => return Err(ErrorCode::Validation.because("the request names no key")),
+        };
+        Ok(Self { key, operation, context, algorithm: None, version: None, ciphertext })
+    }
+
+    /// Checks that the use fits the key, and says which version it needs.
+    pub fn fit(&self, terms: &Terms) -> Result<VersionChoice, KmsError> {
+        let (spec, key) = (terms.key_spec, &terms.key);
+        let algorithms = spec.algorithms(terms.usage);
+        if let Some(unfit) = self.algorithm.filter(|asked| !algorithms.contains(asked)) {
+            let problem = format!("key {key} is {spec}, and takes {}, not {unfit}", either_of(algorithms));
+            return Err(ErrorCode::InvalidKeyUsage.because(problem));
+        }
+        if spec != KeySpec::Aes256 && !self.context.pairs().is_empty() {
+            return Err(ErrorCode::Validation.because(format!("key {key} is {spec}, and cannot bind a context")));
+        }
+        Ok(match (self.ciphertext, self.version) {
+            (Some(_), Some(_)) if spec == KeySpec::Aes256 => {
+                return Err(ErrorCode::Validation.because("this ciphertext names its own version; leave version out"));
+            }
+            (Some(bytes), None) if spec == KeySpec::Aes256 => {
+                let ciphertext = Ciphertext::parse(bytes)?;
+                VersionChoice::Sealed(ciphertext.key_id(), ciphertext.version_id())
+            }
+            (_, Some(named)) => named,
+            (Some(_), None) => VersionChoice::Any,
+            _ if matches!(self.operation, Operation::Verify | Operation::VerifyMac) => VersionChoice::Any,
+            _ => VersionChoice::Current,
+        })
+    }
+
+    /// Rewords a failed look-up of a key that only the ciphertext named.
+    pub fn explain(&self, error: KmsError) -> KmsError {
+        match (&self.key, error.code) {
+            (Cow::Owned(key), ErrorCode::NotFound) => ErrorCode::InvalidCiphertext.because(format!(
+                "the data names key {key}, which is not here: the data is damaged or from another cluster, or its \
+                 KmsKey must be applied again"
+            )),
+            _ => error,
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! The kinds of key, what each may be used for, and by which algorithms.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{ErrorCode, KmsError};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum KeySpec {
+    #[default]
+    #[serde(rename = "AES_256")]
+    Aes256,
+    #[serde(rename = "HMAC_224")]
+    Hmac224,
+    #[serde(rename = "HMAC_256")]
+    Hmac256,
+    #[serde(rename = "HMAC_384")]
+    Hmac384,
+    #[serde(rename = "HMAC_512")]
+    Hmac512,
+    #[serde(rename = "RSA_2048")]
+    Rsa2048,
+    #[serde(rename = "RSA_3072")]
+    Rsa3072,
+    #[serde(rename = "RSA_4096")]
+    Rsa4096,
+    #[serde(rename = "ECC_P256")]
+    P256,
+    #[serde(rename = "ECC_P384")]
+    P384,
+    #[serde(rename = "ECC_P521")]
+    P521,
+    #[serde(rename = "ECC_SECG_P256K1")]
+    P256K1,
+    #[serde(rename = "ED25519")]
+    Ed25519,
+    #[serde(rename = "ML_DSA_44")]
+    MlDsa44,
+    #[serde(rename = "ML_DSA_65")]
+    MlDsa65,
+    #[serde(rename = "ML_DSA_87")]
+    MlDsa87,
+    #[serde(rename = "ML_KEM_512")]
+    MlKem512,
+    #[serde(rename = "ML_KEM_768")]
+    MlKem768,
+    #[serde(rename = "ML_KEM_1024")]
+    MlKem1024,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Family {
+    Aes,
+    Hmac,
+    Rsa,
+    EllipticCurve,
+    Edwards,
+    MlDsa,
+    MlKem,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum KeyUsage {
+    #[default]
+    EncryptDecrypt,
+    SignVerify,
+    GenerateHmac,
+    KeyAgreement,
+    EncapsulateDecapsulate,
+}
+
+/// By AWS KMS's names.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum Algorithm {
+    #[default]
+    #[serde(rename = "SYMMETRIC_DEFAULT")]
+    AesGcm,
+    #[serde(rename = "RSAES_OAEP_SHA_256")]
+    OaepSha256,
+    #[serde(rename = "RSAES_OAEP_SHA_1")]
+    OaepSha1,
+    #[serde(rename = "RSASSA_PSS_SHA_256")]
+    PssSha256,
+    #[serde(rename = "RSASSA_PSS_SHA_384")]
+    PssSha384,
+    #[serde(rename = "RSASSA_PSS_SHA_512")]
+    PssSha512,
+    #[serde(rename = "RSASSA_PKCS1_V1_5_SHA_256")]
+    Pkcs1Sha256,
+    #[serde(rename = "RSASSA_PKCS1_V1_5_SHA_384")]
+    Pkcs1Sha384,
+    #[serde(rename = "RSASSA_PKCS1_V1_5_SHA_512")]
+    Pkcs1Sha512,
+    #[serde(rename = "ECDSA_SHA_256")]
+    EcdsaSha256,
+    #[serde(rename = "ECDSA_SHA_384")]
+    EcdsaSha384,
+    #[serde(rename = "ECDSA_SHA_512")]
+    EcdsaSha512,
+    #[serde(rename = "ED25519_SHA_512")]
+    Ed25519,
+    #[serde(rename = "ED25519_PH_SHA_512")]
+    Ed25519Ph,
+    #[serde(rename = "ML_DSA_SHAKE_256")]
+    MlDsa,
+    #[serde(rename = "HMAC_SHA_224")]
+    HmacSha224,
+    #[serde(rename = "HMAC_SHA_256")]
+    HmacSha256,
+    #[serde(rename = "HMAC_SHA_384")]
+    HmacSha384,
+    #[serde(rename = "HMAC_SHA_512")]
+    HmacSha512,
+    #[serde(rename = "ECDH")]
+    Ecdh,
+    #[serde(rename = "ML_KEM")]
+    MlKem,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum MessageType {
+    #[default]
+    Raw,
+    Digest,
+    ExternalMu,
+}
+
+impl KeyUsage {
+    pub const ALL: [Self; 5] =
+        [Self::EncryptDecrypt, Self::SignVerify, Self::GenerateHmac, Self::KeyAgreement, Self::EncapsulateDecapsulate];
+}
+
+impl KeySpec {
+    pub fn family(self) -> Family {
+        match self {
+            Self::Aes256 => Family::Aes,
+            Self::Hmac224 | Self::Hmac256 | Self::Hmac384 | Self::Hmac512 => Family::Hmac,
+            Self::Rsa2048 | Self::Rsa3072 | Self::Rsa4096 => Family::Rsa,
+            Self::P256 | Self::P384 | Self::P521 | Self::P256K1 => Family::EllipticCurve,
+            Self::Ed25519 => Family::Edwards,
+            Self::MlDsa44 | Self::MlDsa65 | Self::MlDsa87 => Family::MlDsa,
+            Self::MlKem512 | Self::MlKem768 | Self::MlKem1024 => Family::MlKem,
+        }
+    }
+
+    pub fn is_pair(self) -> bool {
+        !matches!(self.family(), Family::Aes | Family::Hmac)
+    }
+
+    /// Making such a key takes a core for up to seconds.
+    pub fn is_slow_to_make(self) -> bool {
+        self.family() == Family::Rsa
+    }
+
+    /// The length of a secret key, a modulus, a coordinate or a seed.
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::Hmac384 | Self::P384 => 48,
+            Self::Hmac512 | Self::MlKem512 | Self::MlKem768 | Self::MlKem1024 => 64,
+            Self::P521 => 66,
+            Self::Rsa2048 => 256,
+            Self::Rsa3072 => 384,
+            Self::Rsa4096 => 512,
+            _ => 32,
+        }
+    }
+
+    /// The first is the default.
+    pub fn usages(self) -> impl Iterator<Item = KeyUsage> {
+        KeyUsage::ALL.into_iter().filter(move |&usage| !self.algorithms(usage).is_empty())
+    }
+
+    /// The first is the default. There are none for a usage that the spec cannot have.
+    pub fn algorithms(self, usage: KeyUsage) -> &'static [Algorithm] {
+        use Algorithm::*;
+        match (usage, self, self.family()) {
+            (KeyUsage::EncryptDecrypt, _, Family::Aes) => &[AesGcm],
+            (KeyUsage::EncryptDecrypt, _, Family::Rsa) => &[OaepSha256, OaepSha1],
+            (KeyUsage::SignVerify, _, Family::Rsa) => {
+                &[PssSha256, PssSha384, PssSha512, Pkcs1Sha256, Pkcs1Sha384, Pkcs1Sha512]
+            }
+            (KeyUsage::SignVerify, Self::P256 | Self::P256K1, _) => &[EcdsaSha256],
+            (KeyUsage::SignVerify, Self::P384, _) => &[EcdsaSha384],
+            (KeyUsage::SignVerify, Self::P521, _) => &[EcdsaSha512],
+            (KeyUsage::SignVerify, _, Family::Edwards) => &[Ed25519, Ed25519Ph],
+            (KeyUsage::SignVerify, _, Family::MlDsa) => &[MlDsa],
+            (KeyUsage::GenerateHmac, Self::Hmac224, _) => &[HmacSha224],
+            (KeyUsage::GenerateHmac, Self::Hmac256, _) => &[HmacSha256],
+            (KeyUsage::GenerateHmac, Self::Hmac384, _) => &[HmacSha384],
+            (KeyUsage::GenerateHmac, Self::Hmac512, _) => &[HmacSha512],
+            (KeyUsage::KeyAgreement, Self::P256 | Self::P384 | Self::P521, _) => &[Ecdh],
+            (KeyUsage::EncapsulateDecapsulate, _, Family::MlKem) => &[MlKem],
+            _ => &[],
+        }
+    }
+}
+
+impl Algorithm {
+    pub fn usage(self) -> KeyUsage {
+        match self {
+            Self::AesGcm | Self::OaepSha256 | Self::OaepSha1 => KeyUsage::EncryptDecrypt,
+            Self::HmacSha224 | Self::HmacSha256 | Self::HmacSha384 | Self::HmacSha512 => KeyUsage::GenerateHmac,
+            Self::Ecdh => KeyUsage::KeyAgreement,
+            Self::MlKem => KeyUsage::EncapsulateDecapsulate,
+            _ => KeyUsage::SignVerify,
+        }
+    }
+
+    /// The asked algorithm or the default, of those that a version is `able` to run.
+    pub fn choose(asked: Option<Self>, able: &[Self]) -> Result<Self, KmsError> {
+        let chosen = able.iter().copied().find(|&algorithm| asked.is_none_or(|asked| asked == algorithm));
+        chosen.ok_or_else(|| {
+            let problem = format!("the key's HSM lacks {}; use {}", asked.unwrap_or_default(), either_of(able));
+            ErrorCode::UnsupportedOperation.because(problem)
+        })
+    }
+}
+
+pub fn either_of<T: ToString>(choices: impl IntoIterator<Item = T>) -> String {
+    let mut names = Vec::from_iter(choices.into_iter().map(|choice| choice.to_string()));
+    let last = names.pop().unwrap_or_default();
+    if names.is_empty() { last } else { format!("{} or {last}", names.join(", ")) }
+}

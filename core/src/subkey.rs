@@ -1,0 +1,148 @@
+//! The keys below a secret version, one for each purpose. Only these are ever leased.
+
+use crate::access::{Operation, VersionRef};
+use crate::ciphertext::Ciphertext;
+use crate::context::Context;
+use crate::derive::{derivation_subkey, encryption_subkey, mac_subkey, partition_key};
+use crate::error::{ErrorCode, KmsError};
+use crate::metadata::Origin;
+use crate::primitives::{hkdf_sha256, hmac};
+use crate::record::KeyVersion;
+use crate::request::{KeyOperation, VersionKey};
+use crate::secret::{SecretBytes, SecretKey};
+use crate::specs::{Algorithm, Family, KeySpec};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    Encryption,
+    Derivation,
+    Mac,
+}
+
+impl Purpose {
+    pub fn all_of(spec: KeySpec) -> &'static [Self] {
+        match spec.family() {
+            Family::Aes => &[Self::Encryption, Self::Derivation],
+            Family::Hmac => &[Self::Mac],
+            _ => &[],
+        }
+    }
+
+    /// The subkey that serves an operation on an AES or HMAC key.
+    pub fn serving(operation: Operation) -> Self {
+        match operation {
+            Operation::DeriveKey => Self::Derivation,
+            Operation::GenerateMac | Operation::VerifyMac => Self::Mac,
+            _ => Self::Encryption,
+        }
+    }
+
+    /// What a holder of the subkey can do, whatever it is told.
+    pub fn powers(self) -> &'static [Operation] {
+        match self {
+            Self::Encryption => &[Operation::Encrypt, Operation::Decrypt],
+            Self::Derivation => &[Operation::DeriveKey],
+            Self::Mac => &[Operation::GenerateMac, Operation::VerifyMac],
+        }
+    }
+}
+
+pub enum PurposeKey {
+    Encryption(SecretKey),
+    Derivation(SecretKey),
+    Mac(SecretBytes),
+}
+
+impl PurposeKey {
+    pub fn from_bytes(purpose: Purpose, bytes: &[u8]) -> Option<Self> {
+        match purpose {
+            Purpose::Encryption => SecretKey::from_slice(bytes).map(Self::Encryption),
+            Purpose::Derivation => SecretKey::from_slice(bytes).map(Self::Derivation),
+            Purpose::Mac => Some(Self::Mac(bytes.to_vec().into())),
+        }
+    }
+
+    /// `None` if the record holds no material.
+    pub fn all_of(version: &KeyVersion, material: &SecretBytes) -> Option<Vec<Self>> {
+        let (key_id, id) = (version.key_id, version.version_id);
+        Some(match version.shape.key_spec.family() {
+            Family::Hmac if material.expose().len() < crate::import::SHORTEST_HMAC_KEY => return None,
+            // Its owner computes the same MACs elsewhere, so no subkey can serve.
+            Family::Hmac if version.shape.origin == Origin::External => vec![Self::Mac(material.clone())],
+            Family::Hmac => vec![Self::Mac(mac_subkey(material, key_id, id))],
+            _ => {
+                let material = SecretKey::from_slice(material.expose())?;
+                vec![
+                    Self::Encryption(encryption_subkey(&material, key_id, id)),
+                    Self::Derivation(derivation_subkey(&material, key_id, id)),
+                ]
+            }
+        })
+    }
+
+    pub fn purpose(&self) -> Purpose {
+        match self {
+            Self::Encryption(_) => Purpose::Encryption,
+            Self::Derivation(_) => Purpose::Derivation,
+            Self::Mac(_) => Purpose::Mac,
+        }
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        match self {
+            Self::Encryption(key) | Self::Derivation(key) => key.expose(),
+            Self::Mac(key) => key.expose(),
+        }
+    }
+
+    pub fn for_partition<S: AsRef<str>>(&self, values: &[S]) -> Self {
+        match self {
+            Self::Encryption(key) => Self::Encryption(partition_key(key, values)),
+            Self::Derivation(key) => Self::Derivation(partition_key(key, values)),
+            Self::Mac(key) => Self::Mac(key.clone()),
+        }
+    }
+}
+
+/// The partition's key for a use that has been authorized.
+pub struct UnlockedKey {
+    pub version: VersionRef,
+    pub algorithm: Algorithm,
+    pub key: PurposeKey,
+}
+
+fn wrong_subkey() -> KmsError {
+    ErrorCode::Internal.because("the subkey has another purpose")
+}
+
+impl VersionKey for UnlockedKey {
+    fn version(&self) -> VersionRef {
+        self.version
+    }
+
+    fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    async fn encrypt(&self, context: &Context, plaintext: &SecretBytes) -> Result<Ciphertext, KmsError> {
+        let PurposeKey::Encryption(key) = &self.key else { return Err(wrong_subkey()) };
+        Ok(Ciphertext::encrypt(key, self.version.key_id, self.version.id, context, plaintext.expose()))
+    }
+
+    async fn decrypt(&self, context: &Context, ciphertext: &Ciphertext<&[u8]>) -> Result<SecretBytes, KmsError> {
+        let PurposeKey::Encryption(key) = &self.key else { return Err(wrong_subkey()) };
+        ciphertext.decrypt(key, context)
+    }
+
+    async fn operate(&self, operation: KeyOperation) -> Result<SecretBytes, KmsError> {
+        match (&self.key, operation) {
+            (PurposeKey::Derivation(key), KeyOperation::Derive { info, bytes }) => {
+                hkdf_sha256(key.expose(), &[], &info, bytes).ok_or_else(wrong_subkey)
+            }
+            (PurposeKey::Mac(key), KeyOperation::Mac(message)) => {
+                Ok(hmac(self.algorithm, key.expose(), &message).into())
+            }
+            _ => Err(wrong_subkey()),
+        }
+    }
+}

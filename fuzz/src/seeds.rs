@@ -1,0 +1,140 @@
+//! Valid inputs for each target to start from.
+
+use keyfold_core::Context;
+use keyfold_core::ciphertext::Ciphertext;
+use keyfold_core::envelope::{ChunkCipher, Preamble, Sealer};
+use keyfold_core::pairs::PrivateKey;
+use keyfold_operator::records::StoredRecord;
+use keyfold_proto::json::to_base64;
+use keyfold_proto::{BatchRequest, Verb};
+use prost::Message;
+
+use crate::{PAIR_SPECS, fixed_key};
+
+type Seeds = Vec<Vec<u8>>;
+
+fn ciphertext() -> Ciphertext {
+    Ciphertext::encrypt(&fixed_key(), Default::default(), Default::default(), &Context::default(), fixed_key().expose())
+}
+
+fn header() -> Vec<u8> {
+    Preamble::new(&fixed_key(), vec![ciphertext(), ciphertext()]).to_bytes()
+}
+
+/// `CIPHERTEXT` and `HEADER` stand for valid ones, in base64.
+fn texts(texts: &[&str]) -> Seeds {
+    let filled = |text: &&str| {
+        text.replace("CIPHERTEXT", &to_base64(ciphertext().as_bytes())).replace("HEADER", &to_base64(&header()))
+    };
+    texts.iter().map(|text| filled(text).into_bytes()).collect()
+}
+
+pub fn sealed_data() -> Seeds {
+    vec![
+        ciphertext().into_bytes(),
+        [header(), Sealer::new(fixed_key()).finish().expect("sealing cannot fail")].concat(),
+    ]
+}
+
+pub fn records() -> Seeds {
+    let backup: serde_json::Value =
+        serde_json::from_str(include_str!("../../cli/tests/frozen/backup-1/backup.json")).expect("JSON");
+    let secrets: Vec<_> = serde_json::from_value(backup["records"].clone()).expect("Secrets");
+    let headers = secrets.into_iter().map(|secret| StoredRecord::from_secret(secret).sealed.header);
+    headers.chain([include_bytes!("../../cli/tests/frozen/audit-1/audit.log").to_vec()]).collect()
+}
+
+pub fn names() -> Seeds {
+    texts(&[
+        "shop:orders",
+        "shop:alias/a/b",
+        "keyfold-default-main-1",
+        "arn:aws:kms:local:0:key/3f0c9a52-7a0e-4b53-9d51-0c1f4f6f7a11",
+    ])
+}
+
+pub fn keys() -> Seeds {
+    let forms = |(choice, spec): (u8, _)| {
+        let key = PrivateKey::generate(spec).expect("a pair");
+        [key.pkcs8().expose(), key.public.der(), key.public.to_pem().as_bytes()].map(|form| [&[choice], form].concat())
+    };
+    (0..).zip(PAIR_SPECS).flat_map(forms).collect()
+}
+
+const BODIES: [(Verb, &str); 9] = [
+    (Verb::Encrypt, r#"{"plaintext": "aGk", "context": {"a": "é"}, "algorithm": "SYMMETRIC_DEFAULT"}"#),
+    (Verb::Decrypt, r#"{"ciphertext": "CIPHERTEXT", "version": 1}"#),
+    (Verb::GenerateDataKey, r#"{"bytes": 16, "plaintext": false}"#),
+    (Verb::GenerateDataKeyPair, r#"{"key_spec": "ECC_P256"}"#),
+    (Verb::ReEncrypt, r#"{"ciphertext": "CIPHERTEXT", "source_key": "a", "source_context": {}}"#),
+    (Verb::RewrapHeader, r#"{"header": "HEADER", "entry": 1, "keep": true, "from": "a"}"#),
+    (Verb::DeriveKey, r#"{"entity": "e", "purpose": "p", "version_id": "3f0c9a52-7a0e-4b53-9d51-0c1f4f6f7a11"}"#),
+    (Verb::Verify, r#"{"message": "", "signature": "_-8=", "message_type": "DIGEST"}"#),
+    (Verb::VerifyMac, r#"{"message": "", "mac": "AA\nAA"}"#),
+];
+
+pub fn http_requests() -> Seeds {
+    let single = BODIES.map(|(verb, body)| format!("POST /keys/alias%2Fa/{}\n{body}", verb.route()));
+    let batch = BODIES.map(|(verb, body)| format!(r#"{{"operation": "{}", "key": "a", {}"#, verb.route(), &body[1..]));
+    let batch = format!("POST /batch\n{{\"items\": [{}]}}", batch.join(","));
+    let others = [
+        "POST /keys/a/rewrap?context.a=b+c&also=b&from=c&keep=true\n",
+        "GET /keys/a/public-key?version=1&format=jwk\n",
+        "GET /keys?limit=5&marker=a:b\n",
+        "POST /keys/a/check\n{\"operations\": [\"Sign\"]}",
+        "POST /keys\n{\"name\": \"a\", \"key_spec\": \"RSA_2048\"}",
+        "POST /keys/a/import\n{\"import_token\": \"AA\", \"wrapped_material\": \"AA\"}",
+        "DELETE /keys/a/grants/b\n",
+    ];
+    texts(&Vec::from_iter(single.iter().chain([&batch]).map(String::as_str).chain(others)))
+}
+
+pub fn grpc_requests() -> Seeds {
+    let encoded = |(verb, body): (Verb, &str)| {
+        let operation = verb.read(&mut serde_json::Deserializer::from_slice(&texts(&[body])[0])).expect("a valid body");
+        BatchRequest::from_iter([operation.with_key("a".to_owned())]).encode_to_vec()
+    };
+    BODIES.map(encoded).into()
+}
+
+pub fn aws_requests() -> Seeds {
+    texts(&[
+        "GenerateDataKey\n{\"KeyId\": \"alias/a\", \"KeySpec\": \"AES_256\", \"EncryptionContext\": {\"a\": \"b\"}}",
+        "ReEncrypt\n{\"DestinationKeyId\": \"a\", \"SourceKeyId\": \"b\", \"DryRun\": true, \"DryRunModifiers\": [\"IGNORE_CIPHERTEXT\"]}",
+        "Decrypt\n{\"CiphertextBlob\": \"CIPHERTEXT\"}",
+        "Sign\n{\"KeyId\": \"a\", \"Message\": \"AA==\", \"MessageType\": \"RAW\", \"SigningAlgorithm\": \"ECDSA_SHA_256\"}",
+        "CreateKey\n{\"KeySpec\": \"ECC_NIST_P256\", \"KeyUsage\": \"SIGN_VERIFY\", \"Tags\": [{\"TagKey\": \"a\", \"TagValue\": \"\"}]}",
+        "CreateGrant\n{\"KeyId\": \"a\", \"Name\": \"n\", \"GranteePrincipal\": \"arn:aws:iam::0:role/a/b\", \"Operations\": [\"Decrypt\"], \
+         \"Constraints\": {\"EncryptionContextSubset\": {\"a\": \"b\"}}}",
+        "RetireGrant\n{\"GrantToken\": \"YSBiIGM=\"}",
+        "ListAliases\n{\"Limit\": 1, \"Marker\": \"YWZ0ZXIgYQ==\"}",
+        "CreateAlias\n{\"AliasName\": \"alias/a\", \"TargetKeyId\": \"a\"}",
+        "ImportKeyMaterial\n{\"KeyId\": \"a\", \"ImportToken\": \"AA\", \"EncryptedKeyMaterial\": \"AA\", \"ValidTo\": 1.5e9}",
+    ])
+}
+
+pub fn policies() -> Seeds {
+    texts(&[r#"{"Version": "2012-10-17", "Statement": [
+        {"Sid": "root", "Effect": "Allow", "Principal": {"AWS": "arn:aws:iam::000000000000:root"}, "Action": "kms:*", "Resource": "*"},
+        {"Effect": "Deny", "Principal": "*", "Action": ["kms:Put*", "kms:Decrypt"], "Resource": ["*"]},
+        {"Effect": "Allow", "Principal": {"AWS": ["arn:aws:iam::000000000000:role/a/b"]}, "Action": "kms:ReEncrypt*", "Resource": "*",
+         "Condition": {"StringEquals": {"kms:EncryptionContext:t": ["a", "b"]}, "ForAllValues:StringEquals": {"kms:EncryptionContextKeys": "t"}}}]}"#])
+}
+
+pub fn manifests() -> Seeds {
+    let key = include_str!("../../config/samples/key.yaml");
+    let utf16 = "\u{feff}".encode_utf16().chain(key.encode_utf16()).flat_map(u16::to_le_bytes).collect();
+    let others = [
+        include_str!("../../config/samples/grant.yaml"),
+        include_str!("../../config/samples/rotation.yaml"),
+        include_str!("../../config/operator.yaml"),
+    ];
+    [texts(&[key]), texts(&others), vec![utf16]].concat()
+}
+
+pub fn exports() -> Seeds {
+    texts(&[
+        r#"{"id": 1, "ciphertext": "CIPHERTEXT", "context": {"a": "b"}, "key_id": "00000000-0000-0000-0000-000000000000", "version": 1}"#,
+        "\u{feff}{\"context\": \"{\\\"a\\\": \\\"b\\\"}\", \"ciphertext\": \"CIPHERTEXT\"}\r\n",
+    ])
+}

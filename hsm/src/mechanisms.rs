@@ -1,0 +1,156 @@
+//! How PKCS#11 makes and uses each kind of key pair, and an HMAC key.
+
+use cryptoki::mechanism::dsa::{HedgeType, SignAdditionalContext};
+use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
+use cryptoki::mechanism::elliptic_curve::{EcKdf, Ecdh1DeriveParams};
+use cryptoki::mechanism::rsa::{PkcsMgfType, PkcsOaepParams, PkcsOaepSource, PkcsPssParams};
+use cryptoki::mechanism::{Mechanism, MechanismType};
+use cryptoki::object::{Attribute, AttributeType, MlDsaParameterSetType, MlKemParameterSetType, ObjectHandle};
+use cryptoki::session::Session;
+use keyfold_core::SecretBytes;
+use keyfold_core::pairs::{Message, PublicKey, curve_parameters, ecdsa_signature_der};
+use keyfold_core::request::KeyOperation;
+use keyfold_core::specs::{Algorithm, Family, KeySpec, KeyUsage, MessageType};
+
+use crate::error::HsmError;
+use crate::key_wrap::Temporary;
+use crate::templates;
+
+const KEM_SECRET_BYTES: usize = 32;
+
+/// The secret or private key, which is extractable so that it can be wrapped, and the public key if it has one.
+pub fn generate(
+    session: &Session,
+    spec: KeySpec,
+    usage: KeyUsage,
+) -> Result<(Temporary<'_>, Option<PublicKey>), HsmError> {
+    let mut private = templates::version(spec, usage, true);
+    let curve = || vec![Attribute::EcParams(curve_parameters(spec))];
+    let signing = |set: MlDsaParameterSetType| (Mechanism::MlDsaKeyPairGen, vec![Attribute::ParameterSet(set.into())]);
+    let kem = |set: MlKemParameterSetType| (Mechanism::MlKemKeyPairGen, vec![Attribute::ParameterSet(set.into())]);
+    let (mechanism, mut public) = match (spec, spec.family()) {
+        (_, Family::Aes | Family::Hmac) => {
+            private.push(Attribute::ValueLen((spec.bytes() as u64).into()));
+            return Ok((
+                Temporary::own(session, session.generate_key(&Mechanism::GenericSecretKeyGen, &private)?),
+                None,
+            ));
+        }
+        (_, Family::Rsa) => {
+            let bits = Attribute::ModulusBits((8 * spec.bytes() as u64).into());
+            (Mechanism::RsaPkcsKeyPairGen, vec![bits, Attribute::PublicExponent(vec![1, 0, 1])])
+        }
+        (_, Family::EllipticCurve) => (Mechanism::EccKeyPairGen, curve()),
+        (_, Family::Edwards) => (Mechanism::EccEdwardsKeyPairGen, curve()),
+        (KeySpec::MlDsa44, _) => signing(MlDsaParameterSetType::ML_DSA_44),
+        (KeySpec::MlDsa65, _) => signing(MlDsaParameterSetType::ML_DSA_65),
+        (_, Family::MlDsa) => signing(MlDsaParameterSetType::ML_DSA_87),
+        (KeySpec::MlKem512, _) => kem(MlKemParameterSetType::ML_KEM_512),
+        (KeySpec::MlKem768, _) => kem(MlKemParameterSetType::ML_KEM_768),
+        (_, Family::MlKem) => kem(MlKemParameterSetType::ML_KEM_1024),
+    };
+    public.push(Attribute::Token(false));
+    let (public, private) = session.generate_key_pair(&mechanism, &public, &private)?;
+    let [public, private] = [public, private].map(|handle| Temporary::own(session, handle));
+    Ok((private, Some(public_key(session, spec, public.handle)?)))
+}
+
+fn public_key(session: &Session, spec: KeySpec, handle: ObjectHandle) -> Result<PublicKey, HsmError> {
+    let (wanted, point_bytes): (&[AttributeType], usize) = match spec.family() {
+        Family::Rsa => (&[AttributeType::Modulus, AttributeType::PublicExponent], 0),
+        Family::EllipticCurve => (&[AttributeType::EcPoint], 1 + 2 * spec.bytes()),
+        Family::Edwards => (&[AttributeType::EcPoint], spec.bytes()),
+        _ => (&[AttributeType::Value], 0),
+    };
+    let key = match &session.get_attributes(handle, wanted)?[..] {
+        [Attribute::Modulus(modulus), Attribute::PublicExponent(exponent)] => {
+            PublicKey::from_rsa_parts(spec, modulus, exponent)
+        }
+        // Modules differ on whether a DER header precedes the point.
+        [Attribute::EcPoint(encoded)] => {
+            encoded.len().checked_sub(point_bytes).and_then(|start| PublicKey::from_bare(spec, &encoded[start..]))
+        }
+        [Attribute::Value(bare)] => PublicKey::from_bare(spec, bare),
+        _ => None,
+    };
+    key.ok_or_else(|| HsmError::Misconfigured(format!("the HSM gives no public key for its {spec} pair")))
+}
+
+pub fn operate(
+    session: &Session,
+    key: ObjectHandle,
+    algorithm: Algorithm,
+    operation: &KeyOperation,
+) -> Result<SecretBytes, HsmError> {
+    match operation {
+        KeyOperation::Sign(message) => sign(session, key, algorithm, message).map(Into::into),
+        KeyOperation::Mac(message) => {
+            let mechanism = match algorithm {
+                Algorithm::HmacSha224 => Mechanism::Sha224Hmac,
+                Algorithm::HmacSha384 => Mechanism::Sha384Hmac,
+                Algorithm::HmacSha512 => Mechanism::Sha512Hmac,
+                _ => Mechanism::Sha256Hmac,
+            };
+            Ok(session.sign(&mechanism, key, message)?.into())
+        }
+        KeyOperation::Decrypt(ciphertext) => {
+            let (hash, mask) = hash_and_mask(if algorithm == Algorithm::OaepSha1 { 20 } else { 32 });
+            let mechanism = Mechanism::RsaPkcsOaep(PkcsOaepParams::new(hash, mask, PkcsOaepSource::empty()));
+            Ok(session.decrypt(&mechanism, key, ciphertext)?.into())
+        }
+        KeyOperation::Agree(peer) => {
+            let mechanism = Mechanism::Ecdh1Derive(Ecdh1DeriveParams::new(EcKdf::null(), peer.bare()));
+            read_secret(session, session.derive_key(&mechanism, key, &templates::shared_secret(peer.spec.bytes()))?)
+        }
+        KeyOperation::Decapsulate(ciphertext) => {
+            let template = templates::shared_secret(KEM_SECRET_BYTES);
+            read_secret(session, session.decapsulate_key(&Mechanism::MlKem, key, &template, ciphertext)?)
+        }
+        KeyOperation::Derive { .. } => Err(HsmError::Lacks("derive-key".to_owned())),
+    }
+}
+
+fn sign(session: &Session, key: ObjectHandle, algorithm: Algorithm, message: &Message) -> Result<Vec<u8>, HsmError> {
+    let whole = |mechanism| Ok(session.sign(&mechanism, key, &message.bytes)?);
+    let edwards = |scheme| whole(Mechanism::Eddsa(EddsaParams::new(scheme)));
+    let digest = || Ok::<_, HsmError>(message.digest(algorithm).map_err(|_| HsmError::NotAuthentic)?.as_ref().to_vec());
+    match algorithm {
+        Algorithm::Ed25519 => edwards(EddsaSignatureScheme::Pure),
+        Algorithm::Ed25519Ph => edwards(EddsaSignatureScheme::Ed25519ph(&[])),
+        Algorithm::MlDsa if message.kind == MessageType::ExternalMu => Err(HsmError::Lacks("EXTERNAL_MU".to_owned())),
+        Algorithm::MlDsa => whole(Mechanism::MlDsa(SignAdditionalContext::new(HedgeType::Preferred, None))),
+        Algorithm::PssSha256 | Algorithm::PssSha384 | Algorithm::PssSha512 => {
+            let digest = digest()?;
+            let (hash_alg, mgf) = hash_and_mask(digest.len());
+            let parameters = PkcsPssParams { hash_alg, mgf, s_len: (digest.len() as u64).into() };
+            Ok(session.sign(&Mechanism::RsaPkcsPss(parameters), key, &digest)?)
+        }
+        Algorithm::Pkcs1Sha256 | Algorithm::Pkcs1Sha384 | Algorithm::Pkcs1Sha512 => {
+            Ok(session.sign(&Mechanism::RsaPkcs, key, &digest_info(&digest()?))?)
+        }
+        _ => ecdsa_signature_der(&session.sign(&Mechanism::Ecdsa, key, &digest()?)?).ok_or(HsmError::NotAuthentic),
+    }
+}
+
+fn hash_and_mask(digest_bytes: usize) -> (MechanismType, PkcsMgfType) {
+    match digest_bytes {
+        20 => (MechanismType::SHA1, PkcsMgfType::MGF1_SHA1),
+        32 => (MechanismType::SHA256, PkcsMgfType::MGF1_SHA256),
+        48 => (MechanismType::SHA384, PkcsMgfType::MGF1_SHA384),
+        _ => (MechanismType::SHA512, PkcsMgfType::MGF1_SHA512),
+    }
+}
+
+/// RFC 8017's DigestInfo. The identifiers of SHA-256, SHA-384 and SHA-512 end in 1, 2 and 3.
+fn digest_info(digest: &[u8]) -> Vec<u8> {
+    let length = digest.len() as u8;
+    let identifier = [0x06, 9, 0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2, length / 16 - 1];
+    [&[0x30, 17 + length, 0x30, 13], &identifier[..], &[0x05, 0, 0x04, length], digest].concat()
+}
+
+fn read_secret(session: &Session, handle: ObjectHandle) -> Result<SecretBytes, HsmError> {
+    match session.get_attributes(Temporary::own(session, handle).handle, &[AttributeType::Value])?.pop() {
+        Some(Attribute::Value(secret)) => Ok(secret.into()),
+        _ => Err(HsmError::Lacks("readable shared secrets".to_owned())),
+    }
+}

@@ -1,0 +1,91 @@
+//! Rotating a key now, and giving it a `RotationPolicy` of its own.
+
+use keyfold_core::metadata::Origin;
+use keyfold_core::record::KeyVersion;
+use keyfold_core::{ErrorCode, KeyName, KmsError};
+use keyfold_proto::Managed;
+use serde_json::json;
+
+use super::Manager;
+use crate::catalog::{KeyView, View};
+use crate::records::key_digest;
+use crate::resources::{Kind, ObjectName, Period, RotationPolicySpec};
+use crate::service::Permission;
+
+const AWS_ON_DEMAND_ROTATIONS: usize = 25;
+
+/// A scheduled version repeats the request of the one before it.
+pub(super) fn rotations<'v>(key: &KeyView<'v>) -> impl Iterator<Item = (&'v KeyVersion, bool)> {
+    let history = &key.records.history;
+    let pairs = history
+        .newest_first()
+        .zip(history.newest_first().skip(1))
+        .filter(|(newer, older)| newer.key_id == older.key_id);
+    pairs.map(|(newer, older)| {
+        (newer, newer.rotation_request.is_some() && newer.rotation_request != older.rotation_request)
+    })
+}
+
+impl Manager<'_> {
+    pub(super) async fn rotate(self, key: &KeyName) -> Result<Managed, KmsError> {
+        let asked_at = self.service.with_key(key, |key| {
+            if key.shape().origin == Origin::External {
+                return Err(ErrorCode::UnsupportedOperation.because("Keyfold never makes material for origin EXTERNAL"));
+            }
+            if self.aws.is_some()
+                && rotations(key).filter(|(_, on_demand)| *on_demand).count() >= AWS_ON_DEMAND_ROTATIONS
+            {
+                let problem = format!(
+                    "the key has had its {AWS_ON_DEMAND_ROTATIONS} rotations on demand; keyfold rotate has no limit"
+                );
+                return Err(ErrorCode::LimitExceeded.because(problem));
+            }
+            Ok(key.records.history.newest().map(|version| version.version))
+        })?;
+        let request = format!("api-{}", self.id);
+        // A rotation that overtakes this one serves both.
+        let has_rotated = |key: &KeyView<'_>| {
+            let newest = key.records.history.newest();
+            newest.is_some_and(|newest| {
+                Some(newest.version) > asked_at || newest.rotation_request.as_ref() == Some(&request)
+            })
+        };
+        self.change_spec(key, json!({"rotationRequest": request}), has_rotated).await
+    }
+
+    /// With no period the key's own policy is deleted.
+    pub(super) async fn set_rotation(self, key: &KeyName, days: Option<u32>) -> Result<Managed, KmsError> {
+        let own = ObjectName::new(Kind::RotationPolicy, &key.namespace, &format!("rotate-{}", key_digest(key)));
+        let period = days.map(|days| Period::from_days(days.into()));
+        let overruling = self.service.with_key(key, |key| {
+            let mut others = key.policies().filter(|(name, _)| **name != own.name);
+            Ok(others
+                .find(|(_, other)| period.is_none_or(|period| other.schedule().period < period.0))
+                .map(|(name, _)| name.clone()))
+        })?;
+        if let Some(other) = overruling {
+            let problem = format!("RotationPolicy {other} rotates key {key} more often than that; change it there");
+            return Err(ErrorCode::UnsupportedOperation.because(problem));
+        }
+        let exists = self.service.store.object(&own).await?.is_some();
+        let verb = if period.is_none() {
+            "delete"
+        } else if exists {
+            "patch"
+        } else {
+            "create"
+        };
+        self.require(Permission::new(verb, own.kind, &own.namespace, (verb != "create").then_some(&own.name)), key)
+            .await?;
+        let spec = json!({"keys": [key.name], "period": period});
+        match period {
+            None if exists => self.service.editor.delete(&own).await?,
+            None => {}
+            Some(_) if exists => _ = self.service.editor.patch(&own, json!({"spec": spec})).await?,
+            Some(_) => self.create::<RotationPolicySpec>(&own, spec, Default::default()).await?,
+        }
+        let seen = |view: &View| view.namespace(&own.namespace)?.policies.get(&own.name)?.spec.as_ref().ok()?.period;
+        self.in_force(|view| seen(view) == period).await?;
+        self.settled(key, 0, |_| true).await
+    }
+}

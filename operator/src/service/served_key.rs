@@ -1,0 +1,112 @@
+//! A version that is authorized for one use in the operator. It is opened only if the use needs its secret.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use keyfold_core::access::VersionRef;
+use keyfold_core::ciphertext::Ciphertext;
+use keyfold_core::pairs::PublicKey;
+use keyfold_core::record::KeyVersion;
+use keyfold_core::request::{KeyOperation, VersionKey};
+use keyfold_core::specs::{Algorithm, Family};
+use keyfold_core::subkey::{Purpose, PurposeKey, UnlockedKey};
+use keyfold_core::{Context, ErrorCode, KmsError, Principal, SecretBytes};
+use keyfold_hsm::HsmError;
+
+use super::KeyService;
+use super::versions::OpenVersion;
+use crate::catalog::Record;
+
+pub struct ServedKey<'a> {
+    pub service: &'a KeyService,
+    pub caller: &'a Principal,
+    pub version: Arc<KeyVersion>,
+    pub record: Arc<Record>,
+    pub algorithm: Algorithm,
+    pub purpose: Purpose,
+    pub partition: Vec<&'a str>,
+}
+
+fn hsm_failure(error: HsmError) -> KmsError {
+    match error {
+        HsmError::NotAuthentic => KmsError::not_authentic(),
+        HsmError::Lacks(_) => ErrorCode::UnsupportedOperation.because(format!("the key has origin HSM, and {error}")),
+        other => ErrorCode::KeyUnavailable.because(other.to_string()),
+    }
+}
+
+impl ServedKey<'_> {
+    async fn open(&self) -> Result<Arc<OpenVersion>, KmsError> {
+        let opened = self.service.versions.open(&self.record).await?;
+        if matches!(*opened, OpenVersion::InHsm(_)) {
+            self.service.hsm_calls.admit(&self.caller.namespace, Instant::now())?;
+        }
+        Ok(opened)
+    }
+
+    fn unlock(&self, opened: &OpenVersion) -> Result<UnlockedKey, KmsError> {
+        let subkey: &PurposeKey =
+            opened.subkey(self.purpose).ok_or_else(|| ErrorCode::Internal.because("the version has no such subkey"))?;
+        Ok(UnlockedKey {
+            version: self.version(),
+            algorithm: self.algorithm,
+            key: subkey.for_partition(&self.partition),
+        })
+    }
+}
+
+impl VersionKey for ServedKey<'_> {
+    fn version(&self) -> VersionRef {
+        self.version.reference()
+    }
+
+    fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    fn algorithms(&self) -> Vec<Algorithm> {
+        self.version.algorithms()
+    }
+
+    fn public_key(&self) -> Result<PublicKey, KmsError> {
+        PublicKey::from_der(self.version.shape.key_spec, &self.version.public_key)
+            .ok_or_else(|| ErrorCode::KeyUnavailable.because("the version has no public key"))
+    }
+
+    async fn encrypt(&self, context: &Context, plaintext: &SecretBytes) -> Result<Ciphertext, KmsError> {
+        match self.open().await?.as_ref() {
+            OpenVersion::InHsm(key) => {
+                let encrypt =
+                    |aad| async { self.service.vault.encrypt(&key.version, aad, plaintext).await.map_err(hsm_failure) };
+                Box::pin(Ciphertext::encrypt_in_hsm(self.version.key_id, self.version.version_id, context, encrypt))
+                    .await
+            }
+            opened => self.unlock(opened)?.encrypt(context, plaintext).await,
+        }
+    }
+
+    async fn decrypt(&self, context: &Context, ciphertext: &Ciphertext<&[u8]>) -> Result<SecretBytes, KmsError> {
+        match self.open().await?.as_ref() {
+            OpenVersion::InHsm(key) => {
+                let (aad, sealed) = ciphertext.parts_for_hsm(context);
+                Box::pin(self.service.vault.decrypt(&key.version, &aad, &sealed)).await.map_err(hsm_failure)
+            }
+            opened => self.unlock(opened)?.decrypt(context, ciphertext).await,
+        }
+    }
+
+    async fn operate(&self, operation: KeyOperation) -> Result<SecretBytes, KmsError> {
+        let algorithm = self.algorithm;
+        match self.open().await?.as_ref() {
+            OpenVersion::InHsm(key) => {
+                Box::pin(self.service.vault.operate(key, algorithm, &operation)).await.map_err(hsm_failure)
+            }
+            OpenVersion::Private(key) if key.public.spec.family() == Family::Rsa => {
+                let key = key.clone();
+                self.service.rsa_operations.run(move || key.operate(algorithm, &operation)).await
+            }
+            OpenVersion::Private(key) => key.operate(algorithm, &operation),
+            opened => self.unlock(opened)?.operate(operation).await,
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Outcomes as messages.
+
+use keyfold_core::access::VersionRef;
+use keyfold_core::pairs::PublicKey;
+use keyfold_core::request::key_length;
+use keyfold_core::specs::Algorithm;
+use keyfold_core::{KmsError, Outcome, SecretBytes, VersionId};
+
+use crate::{keyword, keyword_or_default, malformed, parsed, v1};
+
+/// An outcome with no key.
+pub fn random_bytes(request: v1::GenerateRandomRequest) -> Result<Outcome, KmsError> {
+    Ok(Outcome { plaintext: Some(SecretBytes::random(key_length(request.bytes)?)), ..Outcome::default() })
+}
+
+fn secret(plaintext: Option<SecretBytes>) -> Vec<u8> {
+    plaintext.map(SecretBytes::into_exposed).unwrap_or_default()
+}
+
+fn of_public<T: Default>(key: &Option<PublicKey>, read: impl FnOnce(&PublicKey) -> T) -> T {
+    key.as_ref().map(read).unwrap_or_default()
+}
+
+macro_rules! responses {
+    ($outcome:ident; $($response:ident { $($field:ident: $value:expr),* })*) => {$(
+        impl From<Outcome> for v1::$response {
+            fn from($outcome: Outcome) -> Self {
+                Self { key_id: $outcome.version.key_id.to_text(), version: $outcome.version.number, $($field: $value),* }
+            }
+        }
+    )*};
+}
+
+responses! {
+    outcome;
+    CiphertextResponse {
+        ciphertext: outcome.output.unwrap_or_default(),
+        algorithm: (outcome.algorithm != Algorithm::AesGcm).then(|| outcome.algorithm.to_string())
+    }
+    PlaintextResponse { plaintext: secret(outcome.plaintext) }
+    DataKeyResponse { plaintext: secret(outcome.plaintext), ciphertext: outcome.output.unwrap_or_default() }
+    DataKeyPairResponse {
+        plaintext: secret(outcome.plaintext),
+        ciphertext: outcome.output.unwrap_or_default(),
+        public_key: of_public(&outcome.public_key, |key| key.der().to_vec()),
+        key_spec: of_public(&outcome.public_key, |key| key.spec.to_string())
+    }
+    HeaderResponse { header: outcome.output.unwrap_or_default() }
+    DerivedKeyResponse { plaintext: secret(outcome.plaintext), version_id: outcome.version.id.to_text() }
+    SignatureResponse { signature: outcome.output.unwrap_or_default(), algorithm: outcome.algorithm.to_string() }
+    VerifiedResponse { valid: true, algorithm: outcome.algorithm.to_string() }
+    MacResponse { mac: outcome.output.unwrap_or_default(), algorithm: outcome.algorithm.to_string() }
+    SharedSecretResponse { shared_secret: secret(outcome.plaintext) }
+    EncapsulatedResponse { shared_secret: secret(outcome.plaintext), ciphertext: outcome.output.unwrap_or_default() }
+    PublicKeyResponse {
+        public_key: of_public(&outcome.public_key, |key| key.der().to_vec()),
+        pem: of_public(&outcome.public_key, PublicKey::to_pem),
+        jwk: of_public(&outcome.public_key, |key| {
+            let mut jwk = key.to_jwk();
+            jwk["kid"] = outcome.version.id.to_text().into();
+            jwk.to_string()
+        }),
+        key_spec: of_public(&outcome.public_key, |key| key.spec.to_string()),
+        usage: outcome.algorithm.usage().to_string(),
+        algorithms: outcome.algorithms.iter().map(Algorithm::to_string).collect()
+    }
+    ExecuteResponse {
+        version_id: outcome.version.id.as_bytes().to_vec(),
+        algorithm: outcome.algorithm.to_string(),
+        output: outcome.output,
+        plaintext: outcome.plaintext.map(SecretBytes::into_exposed),
+        public_key: outcome.public_key.as_ref().map(|key| key.der().to_vec()),
+        public_key_spec: of_public(&outcome.public_key, |key| key.spec.to_string()),
+        algorithms: outcome.algorithms.iter().map(Algorithm::to_string).collect(),
+        source_key_id: outcome.source.map(|(key_id, _)| key_id.to_text()),
+        source_algorithm: outcome.source.map(|(_, algorithm)| algorithm.to_string()).unwrap_or_default()
+    }
+}
+
+impl From<Outcome> for v1::RandomResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self { plaintext: secret(outcome.plaintext) }
+    }
+}
+
+impl TryFrom<v1::ExecuteResponse> for Outcome {
+    type Error = KmsError;
+
+    fn try_from(response: v1::ExecuteResponse) -> Result<Self, KmsError> {
+        let plaintext = response.plaintext.map(Into::into);
+        let public_key = |der: Vec<u8>| {
+            PublicKey::from_der(keyword(&response.public_key_spec, "key spec")?, &der)
+                .ok_or_else(|| malformed("public key"))
+        };
+        let source =
+            |id: String| Ok::<_, KmsError>((parsed(&id, "key id")?, keyword(&response.source_algorithm, "algorithm")?));
+        Ok(Self {
+            plaintext,
+            version: VersionRef {
+                key_id: parsed(&response.key_id, "key id")?,
+                id: VersionId::from_bytes(response.version_id.try_into().unwrap_or_default()),
+                number: response.version,
+            },
+            algorithm: keyword_or_default(&response.algorithm, "algorithm")?,
+            output: response.output,
+            public_key: response.public_key.map(public_key).transpose()?,
+            algorithms: response.algorithms.iter().filter_map(|name| keyword(name, "algorithm").ok()).collect(),
+            source: response.source_key_id.map(source).transpose()?,
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! How fields are written in JSON.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
+use keyfold_core::Context;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use zeroize::Zeroizing;
+
+/// Takes either alphabet, with or without padding, wrapped in lines or not. The error never quotes the text.
+pub fn from_base64(text: &str) -> Result<Vec<u8>, String> {
+    STANDARD_PAD_INDIFFERENT.decode(text).or_else(|_| {
+        let standard = text.bytes().filter(|byte| !matches!(byte, b'\r' | b'\n')).map(|byte| match byte {
+            b'-' => b'+',
+            b'_' => b'/',
+            other => other,
+        });
+        STANDARD_PAD_INDIFFERENT.decode(Zeroizing::new(standard.collect::<Vec<u8>>())).map_err(|error| match error {
+            base64::DecodeError::InvalidByte(offset, _) => {
+                format!("not base64: character {} does not belong", offset + 1)
+            }
+            _ => "not base64: its length or ending is wrong".to_owned(),
+        })
+    })
+}
+
+pub fn to_base64(bytes: &[u8]) -> String {
+    STANDARD.encode(bytes)
+}
+
+/// Bytes, for a field that may be absent.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Base64(#[serde(with = "bytes")] pub Vec<u8>);
+
+#[derive(Serialize)]
+pub struct Base64Of<'a>(#[serde(serialize_with = "bytes::serialize")] pub &'a [u8]);
+
+impl JsonSchema for Base64 {
+    fn schema_name() -> Cow<'static, str> {
+        "Base64".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "format": "byte", "contentEncoding": "base64"})
+    }
+}
+
+pub mod bytes {
+    use std::fmt;
+
+    use base64::display::Base64Display;
+    use base64::engine::general_purpose::STANDARD;
+    use serde::de::{self, Visitor};
+    use serde::{Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&Base64Display::new(bytes, &STANDARD))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+        struct Text;
+        impl Visitor<'_> for Text {
+            type Value = Vec<u8>;
+
+            fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                formatter.write_str("a string of base64")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<u8>, E> {
+                super::from_base64(text).map_err(E::custom)
+            }
+        }
+        deserializer.deserialize_str(Text)
+    }
+}
+
+/// A plain map would let a repeated name pass.
+pub fn context<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, String>, D::Error> {
+    Context::deserialize(deserializer).map(Context::into_pairs)
+}
+
+/// For a field that gRPC carries as JSON text.
+pub fn embedded<S: Serializer>(json: &str, serializer: S) -> Result<S::Ok, S::Error> {
+    serde_json::from_str::<serde_json::Value>(json).unwrap_or_default().serialize(serializer)
+}
+
+/// An object's fields in order, with any that are repeated: a map would keep only the last.
+pub struct Fields<N, V>(pub Vec<(N, V)>);
+
+const MAX_FIELDS: usize = 2048;
+
+impl<N, V> Default for Fields<N, V> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, N: Deserialize<'de>, V: Deserialize<'de>> Deserialize<'de> for Fields<N, V> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de, N: Deserialize<'de>, V: Deserialize<'de>> Visitor<'de> for Fields<N, V> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(field) = map.next_entry()? {
+            if self.0.len() == MAX_FIELDS {
+                return Err(de::Error::custom(format_args!("an object has more than {MAX_FIELDS} fields")));
+            }
+            self.0.push(field);
+        }
+        Ok(self)
+    }
+}

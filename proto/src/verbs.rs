@@ -1,0 +1,130 @@
+//! The operations that take one message and give one, in a table that every front end goes by.
+
+use keyfold_core::Outcome;
+use schemars::{Schema, SchemaGenerator};
+use serde::{Deserialize, Deserializer};
+
+use crate::v1;
+pub use crate::v1::batch_item::Operation;
+pub use crate::v1::batch_result::Answer;
+
+macro_rules! verbs {
+    ($($verb:ident $route:literal $request:ident -> $answer:ident $response:ident, $summary:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Verb {
+            $($verb,)*
+        }
+
+        impl Verb {
+            pub const ALL: &[Self] = &[$(Self::$verb,)*];
+
+            /// The last segment of its path, and its `operation` in a batch.
+            pub fn route(self) -> &'static str {
+                match self {
+                    $(Self::$verb => $route,)*
+                }
+            }
+
+            pub fn of_route(route: &str) -> Option<Self> {
+                match route {
+                    $($route => Some(Self::$verb),)*
+                    _ => None,
+                }
+            }
+
+            /// The name in audit lines and metrics.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$verb => stringify!($verb),)*
+                }
+            }
+
+            pub fn summary(self) -> &'static str {
+                match self {
+                    $(Self::$verb => $summary,)*
+                }
+            }
+
+            /// Reads every field but the key.
+            pub fn read<'de, D: Deserializer<'de>>(self, fields: D) -> Result<Operation, D::Error> {
+                match self {
+                    $(Self::$verb => v1::$request::deserialize(fields).map(Operation::$verb),)*
+                }
+            }
+
+            pub fn answer(self, outcome: Outcome) -> Answer {
+                match self {
+                    $(Self::$verb => Answer::$answer(outcome.into()),)*
+                }
+            }
+
+            /// Of its request and of its answer.
+            pub fn schemas(self, reading: &mut SchemaGenerator, writing: &mut SchemaGenerator) -> (Schema, Schema) {
+                match self {
+                    $(Self::$verb => (reading.subschema_for::<v1::$request>(), writing.subschema_for::<v1::$response>()),)*
+                }
+            }
+        }
+
+        impl Operation {
+            pub fn verb(&self) -> Verb {
+                match self {
+                    $(Self::$verb(_) => Verb::$verb,)*
+                }
+            }
+        }
+    };
+}
+
+verbs! {
+    Encrypt "encrypt" EncryptRequest -> Ciphertext CiphertextResponse, "Encrypt up to 4,096 bytes";
+    Decrypt "decrypt" DecryptRequest -> Plaintext PlaintextResponse, "Decrypt a ciphertext or a wrapped key";
+    GenerateDataKey "generate-data-key" GenerateDataKeyRequest -> DataKey DataKeyResponse, "Make a data key";
+    GenerateDataKeyPair "generate-data-key-pair" GenerateDataKeyPairRequest -> DataKeyPair DataKeyPairResponse,
+        "Make a key pair, and wrap its private key";
+    GenerateRandom "random" GenerateRandomRequest -> Random RandomResponse, "Get random bytes";
+    ReEncrypt "re-encrypt" ReEncryptRequest -> Ciphertext CiphertextResponse, "Move a ciphertext to this key";
+    RewrapHeader "rewrap-header" RewrapHeaderRequest -> Header HeaderResponse, "Move an envelope's header to this key";
+    DeriveKey "derive-key" DeriveKeyRequest -> DerivedKey DerivedKeyResponse, "Derive an entity's key for a purpose";
+    Sign "sign" SignRequest -> Signature SignatureResponse, "Sign a message or a digest";
+    Verify "verify" VerifyRequest -> Verified VerifiedResponse, "Verify a signature";
+    GenerateMac "generate-mac" GenerateMacRequest -> Mac MacResponse, "Compute an HMAC";
+    VerifyMac "verify-mac" VerifyMacRequest -> Verified VerifiedResponse, "Verify an HMAC";
+    DeriveSharedSecret "derive-shared-secret" DeriveSharedSecretRequest -> SharedSecret SharedSecretResponse,
+        "Agree on a secret by ECDH";
+    Encapsulate "encapsulate" EncapsulateRequest -> Encapsulated EncapsulatedResponse, "Make a secret by ML-KEM";
+    Decapsulate "decapsulate" DecapsulateRequest -> SharedSecret SharedSecretResponse, "Recover a secret by ML-KEM";
+    GetPublicKey "public-key" GetPublicKeyRequest -> PublicKey PublicKeyResponse, "Get a pair's public key";
+}
+
+impl Operation {
+    /// Random bytes have no key, and ignore it.
+    pub fn with_key(mut self, key: String) -> Self {
+        macro_rules! set_key {
+            ($($verb:ident),*) => {
+                match &mut self {
+                    $(Self::$verb(request) => request.key = key,)*
+                    Self::GenerateRandom(_) => {}
+                }
+            };
+        }
+        set_key!(
+            Encrypt,
+            Decrypt,
+            GenerateDataKey,
+            GenerateDataKeyPair,
+            ReEncrypt,
+            RewrapHeader,
+            DeriveKey,
+            Sign,
+            Verify,
+            GenerateMac,
+            VerifyMac,
+            DeriveSharedSecret,
+            Encapsulate,
+            Decapsulate,
+            GetPublicKey
+        );
+        self
+    }
+}
