@@ -26,7 +26,7 @@ vectors:
 lint:
 	@scripts/need rust g++ lint python shellcheck go
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --features keyfold-fuzz/fuzzer --all-targets --test vectors --test cluster --test revocation -- -D warnings
+	cargo clippy --locked --workspace --features keyfold-fuzz/fuzzer --all-targets --test vectors --test cluster --test revocation --test scale -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 	target/venv/bin/ruff check --quiet
 	target/venv/bin/ruff format --quiet --check
@@ -42,9 +42,11 @@ e2e:
 
 bench:
 	@scripts/need rust softhsm
-	cargo build --locked --release --workspace --bins
-	target/release/keyfold-bench target/release/keyfold
+	scripts/binaries target/binaries keyfold-empty-server
+	cargo build --locked --release --workspace --bin keyfold-bench
+	target/release/keyfold-bench target/binaries/keyfold-agent
 	SUITE=revocation e2e/run --nocapture
+	SUITE=scale e2e/run --nocapture
 
 fuzz:
 	@scripts/need rust g++

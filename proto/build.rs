@@ -11,13 +11,20 @@ use tonic_prost_build::Builder;
 
 const SOCKET_API: &str = "keyfold/v1/kms.proto";
 const FILES: [&str; 3] = [SOCKET_API, "keyfold/v1/key_service.proto", "kubernetes/kms_v2.proto"];
+const BOUNDED_STREAM_REQUEST: &str = ".keyfold.v1.BoundedStreamRequest";
 /// A message with one of these gets the `Debug` in lib.rs, which shows no field.
 const SECRET_FIELDS: [&str; 4] = ["plaintext", "shared_secret", "data", "message"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=keyfold\ncargo::rerun-if-changed=kubernetes");
-    let (descriptors, out) = (protox::compile(FILES, ["."])?, PathBuf::from(env::var("OUT_DIR")?));
+    let (mut descriptors, out) = (protox::compile(FILES, ["."])?, PathBuf::from(env::var("OUT_DIR")?));
     fs::write(out.join("kms.descriptors"), protox::compile([SOCKET_API], ["."])?.encode_to_vec())?;
+
+    let methods =
+        descriptors.file.iter_mut().flat_map(|file| &mut file.service).flat_map(|service| &mut service.method);
+    for method in methods.filter(|method| method.input_type() == ".keyfold.v1.StreamRequest") {
+        method.input_type = Some(BOUNDED_STREAM_REQUEST.to_owned());
+    }
 
     let messages = || descriptors.file.iter().flat_map(|file| file.message_type.iter().map(|m| (file.package(), m)));
     let is_secret =
@@ -31,6 +38,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut builder = tonic_prost_build::configure()
         .btree_map(".")
         .extern_path(".keyfold.v1.BatchRequest", "crate::BatchRequest")
+        .extern_path(BOUNDED_STREAM_REQUEST, "crate::BoundedStreamRequest")
         .message_attribute(".keyfold.v1.CheckResponse", "#[derive(serde::Serialize, schemars::JsonSchema)]")
         .message_attribute(".keyfold.v1.Verdict", "#[derive(serde::Serialize, schemars::JsonSchema)]")
         .message_attribute(".keyfold.v1.Grant", "#[derive(serde::Serialize, schemars::JsonSchema)]")

@@ -1,7 +1,6 @@
 //! The agent: its link to the operator, and the calls that only pass through it. Each call is audited once.
 
 use std::sync::Arc;
-
 use std::time::{Duration, Instant};
 
 use backon::{ConstantBuilder, Retryable};

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use keyfold_core::{Context, KmsError, RequestId};
-
+use keyfold_core::{Context, KmsError, Outcome, RequestId};
 use keyfold_proto::v1::kms_server::Kms;
-use keyfold_proto::{Action, BatchRequest, Managed, Operation, REQUEST_ID_HEADER, Verb, to_status, v1};
+use keyfold_proto::{
+    Action, BatchRequest, BoundedStreamRequest, Managed, Operation, REQUEST_ID_HEADER, Verb, to_status, v1,
+};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::agent::{Agent, Call};
@@ -63,7 +64,11 @@ kms_service! {
         let operations = operations.map_err(|error| to_status(&error, call.id))?;
         let items = operations.map(|operation| (operation.as_ref().ok().map(Operation::verb), operation));
         let mut results = Vec::new();
-        let take = |id: RequestId, answer| results.push(v1::BatchResult { request_id: id.to_text(), answer: Some(answer) });
+        let take = |id: RequestId, result: Result<(Verb, Outcome), KmsError>| {
+            let failure = |error: KmsError| keyfold_proto::Answer::Failure(error.into());
+            let answer = result.map_or_else(failure, |(verb, outcome)| verb.answer(outcome));
+            results.push(v1::BatchResult { request_id: id.to_text(), answer: Some(answer) });
+        };
         self.0.batch(items, take).await;
         answer(call, Ok(v1::BatchResponse { items: results }))
     }
@@ -84,15 +89,15 @@ kms_service! {
         answer(call, self.0.list(call, Ok(request.into_inner())).await)
     }
 
-    async fn seal(&self, request: Request<Streaming<v1::StreamRequest>>) -> Answer<Output> {
+    async fn seal(&self, request: Request<Streaming<BoundedStreamRequest>>) -> Answer<Output> {
         self.stream(StreamKind::Seal, request.into_inner()).await
     }
 
-    async fn open(&self, request: Request<Streaming<v1::StreamRequest>>) -> Answer<Output> {
+    async fn open(&self, request: Request<Streaming<BoundedStreamRequest>>) -> Answer<Output> {
         self.stream(StreamKind::Open, request.into_inner()).await
     }
 
-    async fn rewrap(&self, request: Request<Streaming<v1::StreamRequest>>) -> Answer<Output> {
+    async fn rewrap(&self, request: Request<Streaming<BoundedStreamRequest>>) -> Answer<Output> {
         self.stream(StreamKind::Rewrap, request.into_inner()).await
     }
 
@@ -150,12 +155,12 @@ impl GrpcFrontEnd {
         answer(call, self.0.manage(call, Ok(action.into())).await.and_then(T::try_from))
     }
 
-    async fn stream(&self, kind: StreamKind, mut messages: Streaming<v1::StreamRequest>) -> Answer<Output> {
+    async fn stream(&self, kind: StreamKind, mut messages: Streaming<BoundedStreamRequest>) -> Answer<Output> {
         let call = Call::begin(kind.name());
-        let mut first = messages.message().await?.unwrap_or_default();
+        let mut first = messages.message().await?.unwrap_or_default().0;
         let data = std::mem::take(&mut first.data);
         let job = StreamJob::new(kind, first);
-        let later = messages.map(|message| match message {
+        let later = messages.map_ok(|message| message.0).map(|message| match message {
             Ok(message) if message.key.is_empty() && message.context.is_empty() && message.also.is_empty() => {
                 Ok(message.data)
             }

@@ -101,7 +101,7 @@ async fn serve(options: Serve, audit: AuditLog) -> anyhow::Result<()> {
     });
     if let Some(port) = options.metrics_port {
         let agent = agent.clone();
-        match process::listen(port).await {
+        match process::listen(port) {
             Ok(listener) => {
                 drop(tokio::spawn(keyfold_runtime::metrics::serve(listener, registry, move || agent.readiness())))
             }

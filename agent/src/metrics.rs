@@ -1,16 +1,27 @@
 //! The agent's Prometheus metrics. No label takes its value from a request, and each has a bounded set of values.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use keyfold_core::KmsError;
 use keyfold_runtime::audit::{Entry, result_name};
 use keyfold_runtime::metrics::register;
 use parking_lot::Mutex;
-use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
+use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
 
 const DURATION_BUCKETS: [f64; 10] = [0.00001, 0.00005, 0.00025, 0.001, 0.005, 0.025, 0.1, 1.0, 10.0, 60.0];
 
 const MAX_NAMED_KEYS: usize = 256;
+
+const RECENT_SERIES: usize = 32;
+
+/// What one operation on one leased key counts when it succeeds.
+struct Series {
+    operation: &'static str,
+    key: Arc<str>,
+    duration: Histogram,
+    counters: Vec<IntCounter>,
+}
 
 pub struct Metrics {
     requests: IntCounterVec,
@@ -19,6 +30,8 @@ pub struct Metrics {
     errors: IntCounterVec,
     named_keys: Mutex<HashSet<String>>,
     duration: HistogramVec,
+    /// Looking series up by their labels costs as much as the encryption.
+    recent: Mutex<[Option<Series>; RECENT_SERIES]>,
     pub operator_calls: IntCounterVec,
     pub operator_connected: IntGauge,
     pub leases: IntGauge,
@@ -46,6 +59,7 @@ impl Metrics {
             ),
             errors: counter("kms_api_errors_total", "Operations that failed.", &["key_alias", "error_code"]),
             named_keys: Mutex::default(),
+            recent: Mutex::default(),
             duration: register(registry, HistogramVec::new(duration, &["operation"])),
             operator_calls: counter(
                 "keyfold_agent_operator_calls_total",
@@ -59,25 +73,41 @@ impl Metrics {
     }
 
     pub fn count<T>(&self, entry: &Entry<'_>, result: &Result<T, KmsError>, seconds: f64) {
+        let count = |duration: &Histogram, counters: &[IntCounter]| {
+            duration.observe(seconds);
+            counters.iter().for_each(IntCounter::inc);
+        };
+        let (operation, look_up) =
+            (entry.operation, || (self.duration.with_label_values(&[entry.operation]), self.counters(entry, result)));
+        let Some(key) = entry.key.as_ref().filter(|_| result.is_ok() && entry.environment.is_some()) else {
+            let (duration, counters) = look_up();
+            return count(&duration, &counters);
+        };
+        // Each lease has one copy of its key's name, so the address tells leases apart.
+        let slot = &mut self.recent.lock()[(key.as_ptr().addr() / 16 + operation.len()) % RECENT_SERIES];
+        slot.take_if(|series| series.operation != operation || !Arc::ptr_eq(&series.key, key));
+        let series = slot.get_or_insert_with(|| {
+            let (duration, counters) = look_up();
+            Series { operation, key: key.clone(), duration, counters }
+        });
+        count(&series.duration, &series.counters);
+    }
+
+    fn counters<T>(&self, entry: &Entry<'_>, result: &Result<T, KmsError>) -> Vec<IntCounter> {
         let outcome = result_name(result);
-        self.requests.with_label_values(&[entry.operation, outcome]).inc();
-        self.duration.with_label_values(&[entry.operation]).observe(seconds);
         let (key, environment) = match (&entry.key, &entry.environment) {
             (Some(key), Some(environment)) => (self.label_for(key), &**environment),
             _ => ("unknown", "unknown"),
         };
-        match entry.operation {
-            name if matches!(name, "Encrypt" | "ReEncrypt" | "Seal" | "Rewrap" | "RewrapHeader")
-                || name.starts_with("GenerateDataKey") =>
-            {
-                self.encrypts.with_label_values(&[key, environment, outcome]).inc()
-            }
-            "Decrypt" | "Open" => self.decrypts.with_label_values(&[key, environment, outcome]).inc(),
-            _ => {}
-        }
-        if result.is_err() {
-            self.errors.with_label_values(&[key, outcome]).inc();
-        }
+        let by_direction = match entry.operation {
+            "Encrypt" | "ReEncrypt" | "Seal" | "Rewrap" | "RewrapHeader" => Some(&self.encrypts),
+            "Decrypt" | "Open" => Some(&self.decrypts),
+            name => name.starts_with("GenerateDataKey").then_some(&self.encrypts),
+        };
+        let mut counters = vec![self.requests.with_label_values(&[entry.operation, outcome])];
+        counters.extend(by_direction.map(|counter| counter.with_label_values(&[key, environment, outcome])));
+        counters.extend(result.is_err().then(|| self.errors.with_label_values(&[key, outcome])));
+        counters
     }
 
     fn label_for<'k>(&self, key: &'k str) -> &'k str {

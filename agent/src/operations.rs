@@ -8,7 +8,7 @@ use keyfold_core::lease::MAX_LEASED_VERSIONS;
 use keyfold_core::request::{KeyUse, Rewrap};
 use keyfold_core::subkey::UnlockedKey;
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId, Task};
-use keyfold_proto::{Answer, Operation, Verb, random_bytes, v1};
+use keyfold_proto::{Operation, Verb, random_bytes};
 use keyfold_runtime::audit::Entry;
 use tokio::sync::SemaphorePermit;
 
@@ -62,7 +62,7 @@ impl Agent {
     pub(crate) async fn batch(
         &self,
         items: impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>,
-        mut take: impl FnMut(RequestId, Answer),
+        mut take: impl FnMut(RequestId, Result<(Verb, Outcome), KmsError>),
     ) {
         let deadline = Instant::now() + BATCH_TIME;
         for (index, (verb, operation)) in items.enumerate() {
@@ -70,13 +70,7 @@ impl Agent {
             let late =
                 || ErrorCode::DependencyTimeout.because(format!("the batch ran for {BATCH_TIME:?} before this item"));
             let outcome = self.operate(call, if call.started < deadline { operation } else { Err(late()) }).await;
-            take(
-                call.id,
-                match (outcome, verb) {
-                    (Ok(outcome), Some(verb)) => verb.answer(outcome),
-                    (result, _) => Answer::Failure(result.err().map(v1::Failure::from).unwrap_or_default()),
-                },
-            );
+            take(call.id, outcome.map(|outcome| (verb.unwrap_or(Verb::GenerateRandom), outcome)));
             if index % ITEMS_IN_A_TURN == ITEMS_IN_A_TURN - 1 {
                 tokio::task::yield_now().await;
             }

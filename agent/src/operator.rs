@@ -22,6 +22,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Status, Streaming};
 
 use crate::leases::LeaseSource;
+use crate::pipeline::Pipeline;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// Longer than the operator's own deadline for the HSM, so that its more precise error arrives.
@@ -71,6 +72,7 @@ fn with_deadlines(endpoint: Endpoint) -> Endpoint {
 pub struct Operator {
     link: OperatorLink,
     calls: IntCounterVec,
+    pipeline: Pipeline,
     authorization: Mutex<Option<(Instant, AsciiMetadataValue)>>,
 }
 
@@ -78,10 +80,29 @@ type Client = KeyServiceClient<Channel>;
 
 impl Operator {
     pub fn new(link: OperatorLink, calls: IntCounterVec) -> Self {
-        Self { link, calls, authorization: Mutex::default() }
+        Self { link, calls, pipeline: Pipeline::default(), authorization: Mutex::default() }
     }
 
+    /// By the shared stream, or else by a call of its own, which is retried.
     pub async fn execute(&self, id: RequestId, request: &Request) -> Result<Outcome, KmsError> {
+        let open = |requests| {
+            let (mut client, requests) = (Client::new(self.link.channel.clone()), self.signed(id, requests));
+            async move { client.execute_piped(requests.ok()?).await.ok().map(tonic::Response::into_inner) }
+        };
+        let answered = tokio::time::timeout(CALL_TIMEOUT, self.pipeline.send(id, request.into(), open)).await;
+        let result = match answered
+            .map(|response| response.map(|response| (response.outcome, response.failure.map(KmsError::from))))
+        {
+            Ok(Ok((Some(outcome), None))) => outcome.try_into(),
+            Ok(Ok((_, Some(error)))) if error.code != ErrorCode::DependencyTimeout => Err(error),
+            Err(_) => Err(no_answer()),
+            Ok(_) => return Box::pin(self.execute_alone(id, request)).await,
+        };
+        self.calls.with_label_values(&["Execute", result_name(&result)]).inc();
+        result
+    }
+
+    async fn execute_alone(&self, id: RequestId, request: &Request) -> Result<Outcome, KmsError> {
         let send = |mut client: Client, request| async move { client.execute(request).await };
         self.call("Execute", id, || v1::BatchItem { operation: Some(request.into()) }, send).await?.try_into()
     }
@@ -145,10 +166,7 @@ impl Operator {
             answer.map(tonic::Response::into_inner).map_err(|status| from_status(&status, "the Keyfold operator"))
         };
         let attempts = attempt.retry(RETRIES).when(|error| error.code == ErrorCode::DependencyTimeout);
-        let result = tokio::time::timeout(CALL_TIMEOUT, attempts).await.unwrap_or_else(|_| {
-            Err(ErrorCode::DependencyTimeout
-                .because(format!("the Keyfold operator gave no answer in {CALL_TIMEOUT:?}")))
-        });
+        let result = tokio::time::timeout(CALL_TIMEOUT, attempts).await.unwrap_or_else(|_| Err(no_answer()));
         self.calls.with_label_values(&[name, result_name(&result)]).inc();
         result
     }
@@ -181,6 +199,10 @@ impl Operator {
         }
         Ok(known.as_ref().map(|(_, value)| value.clone()))
     }
+}
+
+fn no_answer() -> KmsError {
+    ErrorCode::DependencyTimeout.because(format!("the Keyfold operator gave no answer in {CALL_TIMEOUT:?}"))
 }
 
 #[async_trait]

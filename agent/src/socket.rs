@@ -18,7 +18,9 @@ use tower::ServiceExt;
 
 use crate::agent::Agent;
 use crate::grpc_services::GrpcServices;
+use crate::http::Http;
 use crate::kubernetes::KubernetesFrontEnd;
+use crate::short_calls;
 
 const MAX_PATH_BYTES: usize = 107;
 
@@ -50,15 +52,7 @@ impl Socket {
     pub async fn serve(self, agent: Arc<Agent>, drain: Drain) {
         let grpc = GrpcServices::new(agent.clone()).await;
         while let Some((connection, _)) = drain.accept(|| self.listener.accept()).await {
-            let (agent, grpc) = (agent.clone(), grpc.clone());
-            drain.serve(connection, move |request| {
-                let content_type = request.headers().get(http::header::CONTENT_TYPE);
-                if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
-                    grpc.call(request).map(|response| response.map(Either::Right)).left_future()
-                } else {
-                    crate::http::handle(agent.clone(), request).right_future()
-                }
-            });
+            drain.spawn(serve_http_or_grpc(agent.clone(), grpc.clone(), drain.clone(), connection));
         }
     }
 
@@ -70,6 +64,20 @@ impl Socket {
             drain.serve(connection, move |request| server.clone().oneshot(request).map(|Ok(response)| response));
         }
     }
+}
+
+async fn serve_http_or_grpc(agent: Arc<Agent>, grpc: GrpcServices, drain: Drain, connection: tokio::net::UnixStream) {
+    let Some(connection) = short_calls::serve::<Http, _, _>(&agent, &drain, connection.into_split()).await else {
+        return;
+    };
+    drain.serve(connection, move |request| {
+        let content_type = request.headers().get(http::header::CONTENT_TYPE);
+        if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+            grpc.call(request).map(|response| response.map(Either::Right)).left_future()
+        } else {
+            crate::http::handle(agent.clone(), request).boxed().right_future()
+        }
+    });
 }
 
 /// Serves gRPC to a client in this process.

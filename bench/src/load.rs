@@ -1,70 +1,198 @@
-//! A closed loop of requests on kept-alive connections. Every answer's status and length are checked.
+//! A closed loop of requests on kept-alive connections. Every answer is checked.
 
-use std::path::PathBuf;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use http::Request;
 use http_body_util::{BodyExt, Full};
-use hyper_util::rt::TokioIo;
-use tokio::net::UnixStream;
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::net::{TcpStream, UnixStream};
 
-use crate::process::cpu_seconds;
+use crate::process::{Server, free_address};
+use crate::rig::Operator;
 
-const ROUND_TIME: Duration = Duration::from_secs(1);
+pub const ROUNDS: usize = 7;
+pub const ROUND_TIME: Duration = Duration::from_secs(1);
+const SIGNATURE: &str = "AWS4-HMAC-SHA256 Credential=dummy/20270101/local/kms/aws4_request, \
+                         SignedHeaders=content-type;host;x-amz-date;x-amz-target, \
+                         Signature=0000000000000000000000000000000000000000000000000000000000000000";
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Http,
+    Grpc,
+    Aws,
+}
+
+#[derive(Clone)]
 pub struct Target {
-    pub socket: PathBuf,
-    pub pid: u32,
-    pub path: &'static str,
-    pub body: &'static str,
-    pub answer_bytes: usize,
+    pub protocol: Protocol,
+    pub address: String,
+    /// Taken in turn. For AWS they are operations.
+    pub paths: Vec<String>,
+    pub body: Bytes,
+    /// Each answer has this one's length, and if `is_exact` its very bytes.
+    pub answer: Bytes,
+    pub is_exact: bool,
 }
 
 pub struct Sample {
+    pub calls: usize,
     pub per_second: f64,
     pub per_cpu_second: f64,
-    pub p50_micros: f64,
     pub p99_micros: f64,
     pub last_answer: Bytes,
 }
 
+enum Sender {
+    One(http1::SendRequest<Full<Bytes>>),
+    Two(http2::SendRequest<Full<Bytes>>),
+}
+
+/// The program is beside the agent's.
+pub fn start_baseline(
+    agent: &Path,
+    operator: &Operator,
+    kind: &str,
+    answer: &[u8],
+) -> anyhow::Result<(Server, String)> {
+    let port = free_address()?;
+    let address = if kind == "aws" {
+        port.to_string()
+    } else {
+        operator.path(&format!("{}.sock", port.port())).display().to_string()
+    };
+    std::fs::write(operator.path("answer"), answer)?;
+    let mut server = Server::start(
+        Command::new(agent.with_file_name("keyfold-empty-server"))
+            .args([kind, &address])
+            .arg(operator.path("answer"))
+            .stdout(Stdio::piped()),
+    )?;
+    BufReader::new(server.0.stdout.take().context("it was piped")?).lines().next().context("the baseline ended")??;
+    Ok((server, address))
+}
+
 impl Target {
+    /// Makes one call, whose answer the later ones are held to.
     #[tokio::main(flavor = "current_thread")]
-    pub async fn measure(&self, connections: usize) -> anyhow::Result<Sample> {
-        let (started, cpu_before) = (Instant::now(), cpu_seconds(self.pid)?);
-        let mut results = try_join_all((0..connections).map(|_| self.call_until(started + ROUND_TIME))).await?;
-        let (elapsed, cpu) = (started.elapsed().as_secs_f64(), cpu_seconds(self.pid)? - cpu_before);
+    pub async fn new(protocol: Protocol, address: &str, path: &str, body: impl Into<Bytes>) -> anyhow::Result<Self> {
+        let (address, paths, body) = (address.to_owned(), vec![path.to_owned()], body.into());
+        let target = Self { protocol, address, paths, body, answer: Bytes::new(), is_exact: false };
+        let answer = target.call(&mut target.connect().await?, path).await?;
+        ensure!(!answer.is_empty(), "{path} failed");
+        Ok(Self { answer, ..target })
+    }
+
+    pub fn with_empty_server(&self, agent: &Path, operator: &Operator) -> anyhow::Result<(Server, Self)> {
+        let kind = match self.protocol {
+            Protocol::Http => "http",
+            Protocol::Grpc => "grpc",
+            Protocol::Aws => "aws",
+        };
+        let (server, address) = start_baseline(agent, operator, kind, &self.answer)?;
+        Ok((server, Self { address, ..self.clone() }))
+    }
+
+    #[tokio::main(flavor = "current_thread")]
+    pub async fn measure(&self, servers: &[&Server], connections: usize) -> anyhow::Result<Sample> {
+        let end = Instant::now() + ROUND_TIME;
+        self.measure_while(servers, connections, || Instant::now() < end).await
+    }
+
+    pub async fn measure_while(
+        &self,
+        servers: &[&Server],
+        connections: usize,
+        goes_on: impl Fn() -> bool,
+    ) -> anyhow::Result<Sample> {
+        let cpu_seconds = || servers.iter().map(|server| server.cpu_seconds()).sum::<anyhow::Result<f64>>();
+        let (started, cpu_before) = (Instant::now(), cpu_seconds()?);
+        let mut results = try_join_all((0..connections).map(|_| self.call_while(&goes_on))).await?;
+        let (elapsed, cpu) = (started.elapsed().as_secs_f64(), cpu_seconds()? - cpu_before);
         let mut latencies: Vec<Duration> = results.iter_mut().flat_map(|(latencies, _)| latencies.drain(..)).collect();
         latencies.sort_unstable();
-        let percentile = |percent: usize| latencies[latencies.len() * percent / 100].as_secs_f64() * 1e6;
+        let calls = latencies.len();
         Ok(Sample {
-            per_second: latencies.len() as f64 / elapsed,
-            per_cpu_second: latencies.len() as f64 / cpu,
-            p50_micros: percentile(50),
-            p99_micros: percentile(99),
+            calls,
+            per_second: calls as f64 / elapsed,
+            per_cpu_second: calls as f64 / cpu,
+            p99_micros: latencies[calls * 99 / 100].as_secs_f64() * 1e6,
             last_answer: results.swap_remove(0).1,
         })
     }
 
-    async fn call_until(&self, end: Instant) -> anyhow::Result<(Vec<Duration>, Bytes)> {
-        let stream = TokioIo::new(UnixStream::connect(&self.socket).await?);
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
-        tokio::spawn(connection);
-        let mut latencies = Vec::new();
+    /// How long one call takes to fail, with `cause` in its message.
+    #[tokio::main(flavor = "current_thread")]
+    pub async fn time_refusal(&self, path: &str, cause: &str) -> anyhow::Result<Duration> {
+        let started = Instant::now();
+        let error = self.call(&mut self.connect().await?, path).await.err().context("it was not refused")?;
+        ensure!(error.to_string().contains(cause), "{path:.60} was not refused for {cause}: {error}");
+        Ok(started.elapsed())
+    }
+
+    async fn call_while(&self, goes_on: impl Fn() -> bool) -> anyhow::Result<(Vec<Duration>, Bytes)> {
+        let (mut sender, mut latencies) = (self.connect().await?, Vec::new());
         loop {
             let started = Instant::now();
-            let request = Request::post(self.path).header("host", "localhost").body(Full::<Bytes>::from(self.body))?;
-            sender.ready().await?;
-            let (head, body) = sender.send_request(request).await?.into_parts();
-            let answer = body.collect().await?.to_bytes();
+            let answer = self.call(&mut sender, &self.paths[latencies.len() % self.paths.len()]).await?;
             latencies.push(started.elapsed());
-            ensure!(head.status == 200 && answer.len() == self.answer_bytes, "a wrong answer: {}", head.status);
-            if started >= end {
+            ensure!(
+                answer.len() == self.answer.len() && (!self.is_exact || answer == self.answer),
+                "a wrong answer: {answer:?}"
+            );
+            if !goes_on() {
                 return Ok((latencies, answer));
             }
         }
+    }
+
+    async fn connect(&self) -> anyhow::Result<Sender> {
+        fn drive<S>((sender, connection): (S, impl Future<Output: Send> + Send + 'static)) -> S {
+            tokio::spawn(connection);
+            sender
+        }
+        let socket = async || UnixStream::connect(&self.address).await.map(TokioIo::new);
+        Ok(match self.protocol {
+            Protocol::Http => Sender::One(drive(http1::handshake(socket().await?).await?)),
+            Protocol::Grpc => Sender::Two(drive(http2::handshake(TokioExecutor::new(), socket().await?).await?)),
+            Protocol::Aws => {
+                let connection = TcpStream::connect(&self.address).await?;
+                connection.set_nodelay(true)?;
+                Sender::One(drive(http1::handshake(TokioIo::new(connection)).await?))
+            }
+        })
+    }
+
+    async fn call(&self, sender: &mut Sender, path: &str) -> anyhow::Result<Bytes> {
+        let request = match self.protocol {
+            Protocol::Http => Request::post(path).header("host", "localhost"),
+            Protocol::Grpc => Request::post(path).header("content-type", "application/grpc").header("te", "trailers"),
+            Protocol::Aws => Request::post("/")
+                .header("host", "127.0.0.1")
+                .header("content-type", "application/x-amz-json-1.1")
+                .header("x-amz-target", path)
+                .header("x-amz-date", "20270101T000000Z")
+                .header("authorization", SIGNATURE),
+        };
+        let request = request.body(Full::new(self.body.clone()))?;
+        let response = match sender {
+            Sender::One(sender) => {
+                sender.ready().await?;
+                sender.send_request(request).await?
+            }
+            Sender::Two(sender) => sender.send_request(request).await?,
+        };
+        let (head, body) = response.into_parts();
+        ensure!(!head.headers.contains_key("grpc-status"), "{:?}", head.headers.get("grpc-message"));
+        let answer = body.collect().await?.to_bytes();
+        ensure!(head.status == 200, "{}: {answer:?}", head.status);
+        Ok(answer)
     }
 }

@@ -1,31 +1,79 @@
 //! Placing processes on cores, and reading what they used.
 
 use std::fs;
+use std::net::{SocketAddr, TcpListener};
+use std::process::{Child, Command};
 
 use anyhow::Context;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-pub const SERVER_CORE: usize = 0;
-pub const LOAD_CORE: usize = 1;
+pub const SPINNER_ROLE: &str = "spinner";
+const SERVER_CORE: usize = 0;
+const LOAD_CORE: usize = 1;
 /// Linux's `USER_HZ`.
 const TICKS_PER_SECOND: f64 = 100.0;
 
 /// Processes started afterwards inherit the core.
-pub fn pin_to(core: usize) -> anyhow::Result<()> {
+fn pin_to(core: usize) -> anyhow::Result<()> {
     let mut cores = CpuSet::new();
     cores.set(core);
     sched_setaffinity(None, &cores).context("the benchmark needs cores 0 and 1")
 }
 
-/// User and system time of all threads.
-pub fn cpu_seconds(pid: u32) -> anyhow::Result<f64> {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
-    let times = stat.rsplit_once(") ").context("no process name")?.1.split(' ').skip(11).take(2);
-    Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+/// A virtual core that halts takes its host up to milliseconds to wake, and the waker pays. So each core spins whenever
+/// it has nothing else to do, as with the kernel's `idle=poll`.
+pub fn keep_cores_awake() -> anyhow::Result<[Server; 2]> {
+    let spin_on = |core| {
+        pin_to(core)?;
+        let spinner =
+            Command::new("chrt").args(["--idle", "0"]).arg(std::env::current_exe()?).arg(SPINNER_ROLE).spawn();
+        anyhow::Ok(Server(spinner.context("cannot run chrt")?))
+    };
+    Ok([spin_on(SERVER_CORE)?, spin_on(LOAD_CORE)?])
 }
 
-pub fn peak_memory_mebibytes(pid: u32) -> anyhow::Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    Ok(kibibytes.context("no VmHWM")?.trim().parse::<f64>()? / 1024.0)
+pub fn free_address() -> anyhow::Result<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}
+
+/// This program, in one of its other roles.
+pub fn in_role(role: &str) -> anyhow::Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg(role);
+    Ok(command)
+}
+
+/// A process on the servers' core. Starting it leaves this one on the load's.
+pub struct Server(pub Child);
+
+impl Server {
+    pub fn start(command: &mut Command) -> anyhow::Result<Self> {
+        pin_to(SERVER_CORE)?;
+        let server = Self(command.spawn()?);
+        pin_to(LOAD_CORE).map(|()| server)
+    }
+
+    /// User and system time of all threads.
+    pub fn cpu_seconds(&self) -> anyhow::Result<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
+        let times = stat.rsplit_once(") ").context("no process name")?.1.split(' ').skip(11).take(2);
+        Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+    }
+
+    /// The most that it has had resident.
+    pub fn peak_mebibytes(&self) -> anyhow::Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        Ok(kibibytes.context("no VmHWM")?.trim().parse::<f64>()? / 1024.0)
+    }
+
+    pub fn stop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
+    }
 }

@@ -9,6 +9,7 @@ use clap::Args;
 use futures::TryStreamExt;
 use keyfold_core::KeyRef;
 use keyfold_core::envelope::CHUNK_BYTES;
+use keyfold_proto::BoundedStreamRequest;
 use keyfold_proto::v1::{StreamRequest, StreamResponse};
 use tokio::io::AsyncRead;
 use tokio::sync::mpsc;
@@ -72,7 +73,7 @@ impl Transfer {
         &self,
         key: Option<KeyRef>,
         also: &[KeyRef],
-        call: impl FnOnce(ReceiverStream<StreamRequest>) -> F,
+        call: impl FnOnce(ReceiverStream<BoundedStreamRequest>) -> F,
     ) -> anyhow::Result<()> {
         let (context, also) = (self.context.pairs()?, also.iter().map(KeyRef::to_string).collect());
         let input_path = self.input.as_deref().filter(|path| *path != Path::new("-"));
@@ -92,7 +93,7 @@ impl Transfer {
             let mut pieces = ReaderStream::with_capacity(input, 4 * CHUNK_BYTES);
             let mut next = Some(StreamRequest { key, context, also, ..StreamRequest::default() });
             while let Some(request) = next
-                && sender.send(request).await.is_ok()
+                && sender.send(BoundedStreamRequest(request)).await.is_ok()
             {
                 // An error here ends the whole call, so that half of the input is never sealed as if it were all.
                 next = pieces

@@ -4,7 +4,8 @@ use crate::context::Context;
 use crate::derive::message_key;
 use crate::error::{ErrorCode, KmsError};
 use crate::ids::{ID_BYTES, KeyId, VersionId};
-use crate::primitives::{NONCE_BYTES, TAG_BYTES, gcm_decrypt, gcm_encrypt, random_array};
+use crate::primitives::{NONCE_BYTES, TAG_BYTES, gcm_decrypt, gcm_encrypt};
+use crate::random::fill_from_pool;
 use crate::secret::{SecretBytes, SecretKey};
 
 pub const MAX_PLAINTEXT_BYTES: usize = 4096;
@@ -42,7 +43,8 @@ impl Ciphertext {
         context: &Context,
         plaintext: &[u8],
     ) -> Self {
-        let random_input = random_array::<RANDOM_BYTES>();
+        let mut random_input = [0; RANDOM_BYTES];
+        fill_from_pool(&mut random_input);
         let mut bytes = Vec::with_capacity(HEADER_BYTES + plaintext.len() + TAG_BYTES);
         for part in [&[FORMAT, DERIVED_AES_256_GCM][..], key_id.as_bytes(), version_id.as_bytes(), &random_input] {
             bytes.extend_from_slice(part);

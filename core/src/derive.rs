@@ -5,13 +5,11 @@ use crate::ids::{KeyId, VersionId};
 use crate::primitives::kbkdf;
 use crate::secret::{KEY_BYTES, SecretBytes, SecretKey};
 
+/// No context has more than two parts.
 fn derive_into(parent: &[u8], label: &str, context: &[&[u8]], output: &mut [u8]) {
-    let mut fixed_input = Vec::with_capacity(64);
-    fixed_input.extend_from_slice(label.as_bytes());
-    fixed_input.push(0);
-    context.iter().for_each(|part| fixed_input.extend_from_slice(part));
-    fixed_input.extend_from_slice(&(8 * output.len() as u32).to_be_bytes());
-    kbkdf(parent, &fixed_input, output);
+    let (part, bits) = (|index: usize| context.get(index).copied().unwrap_or_default(), 8 * output.len() as u32);
+    assert!(context.len() <= 2);
+    kbkdf(parent, &[label.as_bytes(), &[0], part(0), part(1), &bits.to_be_bytes()], output);
 }
 
 fn derive(parent: &SecretKey, label: &str, context: &[&[u8]]) -> SecretKey {

@@ -31,7 +31,7 @@ pub(crate) fn return_slot(slot: &'static mut [u8]) {
 
 /// Pages are reused and never unmapped, so their number follows the most keys that were ever held at once.
 #[allow(unsafe_code)]
-fn new_page() -> &'static mut [u8] {
+pub(crate) fn new_page() -> &'static mut [u8] {
     let (size, access) = (rustix::param::page_size(), mm::ProtFlags::READ | mm::ProtFlags::WRITE);
     // SAFETY: the mapping is new, zeroed and never unmapped, and this slice is the only reference to it. Locking and
     // advising do not change its contents.

@@ -1,11 +1,14 @@
 //! The only calls into cryptographic libraries, so that published vectors test what the formats use.
 
+use ::hmac::{Hmac, Mac};
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::kdf::{KbkdfCtrHmacAlgorithmId, get_kbkdf_ctr_hmac_algorithm, kbkdf_ctr_hmac};
 use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrapPadded};
 use aws_lc_rs::rsa::{OaepAlgorithm, OaepPrivateDecryptingKey, PrivateDecryptingKey};
 use aws_lc_rs::{constant_time, hkdf, hmac};
+use sha2::digest::FixedOutput;
+use sha2::{Digest, Sha256};
 
 use crate::secret::{SecretBytes, SecretKey};
 use crate::specs::Algorithm;
@@ -25,13 +28,20 @@ pub fn random_array<const N: usize>() -> [u8; N] {
 }
 
 /// SP 800-108 in counter mode with HMAC-SHA256, the 32-bit counter before the fixed input.
-pub fn kbkdf(key: &[u8], fixed_input: &[u8], output: &mut [u8]) {
+pub fn kbkdf(key: &[u8], fixed_input: &[&[u8]], output: &mut [u8]) {
+    // The first block is one HMAC of its input, which costs half as much this way as through AWS-LC.
+    if let Ok(block) = <&mut [u8; MAC_BYTES]>::try_from(&mut *output) {
+        let mut mac =
+            Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes any key").chain_update(1_u32.to_be_bytes());
+        fixed_input.iter().for_each(|part| mac.update(part));
+        return FixedOutput::finalize_into(mac, block.into());
+    }
     let algorithm = get_kbkdf_ctr_hmac_algorithm(KbkdfCtrHmacAlgorithmId::Sha256).expect("SHA-256 is always built");
-    kbkdf_ctr_hmac(algorithm, key, fixed_input, output).expect("neither the key nor the output is empty");
+    kbkdf_ctr_hmac(algorithm, key, &fixed_input.concat(), output).expect("neither the key nor the output is empty");
 }
 
 pub fn sha256(message: &[u8]) -> [u8; 32] {
-    <sha2::Sha256 as sha2::Digest>::digest(message).into()
+    Sha256::digest(message).into()
 }
 
 pub fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; MAC_BYTES] {

@@ -4,6 +4,7 @@ use zeroize::{Zeroize, Zeroizing};
 
 use crate::locked;
 use crate::primitives::fill_random;
+use crate::random::fill_from_pool;
 
 pub const KEY_BYTES: usize = 32;
 
@@ -50,7 +51,7 @@ pub struct SecretBytes(Zeroizing<Vec<u8>>);
 impl SecretBytes {
     pub fn random(length: usize) -> Self {
         let mut bytes = Self::from(vec![0; length]);
-        fill_random(&mut bytes.0);
+        fill_from_pool(&mut bytes.0);
         bytes
     }
 

@@ -69,7 +69,7 @@ fn sp_800_108_counter_mode() {
     assert_eq!([keys.len(), inputs.len(), outputs.len()], [40; 3]);
     for ((key, input), expected) in keys.iter().zip(&inputs).zip(&outputs) {
         let mut output = vec![0; expected.len()];
-        kbkdf(key, input, &mut output);
+        kbkdf(key, &[input], &mut output);
         assert_eq!(&output, expected);
     }
 }

@@ -15,7 +15,7 @@ use keyfold_operator::config::Config;
 use keyfold_operator::resources::{KeyGrantSpec, KmsKeySpec, Resource, RotationPolicySpec};
 use keyfold_operator::{policy_document, yaml};
 use keyfold_proto::export::ExportLine;
-use keyfold_proto::{BatchRequest, Operation};
+use keyfold_proto::{BatchRequest, BoundedStreamRequest, Operation};
 use prost::Message as _;
 
 pub struct Target {
@@ -31,7 +31,19 @@ macro_rules! targets {
     };
 }
 
-targets!(sealed_data, records, names, keys, http_requests, grpc_requests, aws_requests, policies, manifests, exports);
+targets!(
+    sealed_data,
+    records,
+    names,
+    keys,
+    short_calls,
+    http_requests,
+    grpc_requests,
+    aws_requests,
+    policies,
+    manifests,
+    exports
+);
 
 const ACCOUNT: &str = "000000000000";
 const PAIR_SPECS: [KeySpec; 6] =
@@ -79,7 +91,8 @@ fn keys(input: &[u8]) -> Option<()> {
     let _ = PublicKey::of_peer(spec, bytes);
     if let Some(key) = PublicKey::from_der(spec, der.expose()) {
         let algorithm = spec.algorithms(spec.usages().last()?)[0];
-        return Some(drop((key.to_jwk(), key.to_pem(), key.verifies(algorithm, &Message::raw(b""), bytes))));
+        let _ = (key.to_jwk(), key.to_pem(), key.verifies(algorithm, &Message::raw(b""), bytes));
+        return Some(());
     }
     let material = CheckedMaterial::new(spec, der).ok()?;
     assert_eq!(
@@ -94,6 +107,13 @@ fn first_line(input: &[u8]) -> Option<(&str, &[u8])> {
     Some((str::from_utf8(&input[..end]).ok()?, &input[end + 1..]))
 }
 
+fn short_calls(input: &[u8]) -> Option<()> {
+    let length = keyfold_agent::parse_short_call(input)?;
+    assert_eq!(keyfold_agent::parse_short_call(&input[..length]), Some(length));
+    assert_eq!(keyfold_agent::parse_short_call(&input[..length - 1]), None);
+    Some(())
+}
+
 fn http_requests(input: &[u8]) -> Option<()> {
     let (line, body) = first_line(input)?;
     let (method, uri) = line.split_once(' ')?;
@@ -101,6 +121,7 @@ fn http_requests(input: &[u8]) -> Option<()> {
 }
 
 fn grpc_requests(input: &[u8]) -> Option<()> {
+    let _ = BoundedStreamRequest::decode(input);
     for request in BatchRequest::decode(input).ok()?.operations().ok()?.flatten().flat_map(Request::try_from) {
         // The operator must understand whatever the agent has accepted.
         let passed_on = Operation::from(&request);

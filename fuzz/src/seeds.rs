@@ -73,6 +73,14 @@ const BODIES: [(Verb, &str); 9] = [
     (Verb::VerifyMac, r#"{"message": "", "mac": "AA\nAA"}"#),
 ];
 
+pub fn short_calls() -> Vec<Vec<u8>> {
+    let starts =
+        ["/keys/alias/a%62/encrypt HTTP/1.1", "/ HTTP/1.1\r\nx-amz-target: TrentService.Sign\r\nhost: [::1]:1"];
+    starts
+        .map(|start| format!("POST {start}\r\nconnection: keep-alive\r\ncontent-length: 2\r\n\r\n{{}}").into_bytes())
+        .into()
+}
+
 pub fn http_requests() -> Seeds {
     let single = BODIES.map(|(verb, body)| format!("POST /keys/alias%2Fa/{}\n{body}", verb.route()));
     let batch = BODIES.map(|(verb, body)| format!(r#"{{"operation": "{}", "key": "a", {}"#, verb.route(), &body[1..]));

@@ -33,6 +33,15 @@ pub fn to_base64(bytes: &[u8]) -> String {
     STANDARD.encode(bytes)
 }
 
+/// Appends `start`, then the bytes as a string, if there are any.
+pub fn write_base64(output: &mut Vec<u8>, start: &str, bytes: Option<&[u8]>) {
+    let Some(bytes) = bytes else { return };
+    output.extend_from_slice(start.as_bytes());
+    let opening = output.len();
+    output.resize(opening + bytes.len().div_ceil(3) * 4 + 2, b'"');
+    STANDARD.encode_slice(bytes, &mut output[opening + 1..]).expect("there is room");
+}
+
 /// Bytes, for a field that may be absent.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Base64(#[serde(with = "bytes")] pub Vec<u8>);
@@ -53,13 +62,19 @@ impl JsonSchema for Base64 {
 pub mod bytes {
     use std::fmt;
 
+    use base64::Engine;
     use base64::display::Base64Display;
     use base64::engine::general_purpose::STANDARD;
     use serde::de::{self, Visitor};
     use serde::{Deserializer, Serializer};
 
     pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&Base64Display::new(bytes, &STANDARD))
+        // Most are short, and those are encoded faster in one piece.
+        let mut short = [0; 256];
+        match STANDARD.encode_slice(bytes, &mut short).ok().and_then(|length| str::from_utf8(&short[..length]).ok()) {
+            Some(text) => serializer.serialize_str(text),
+            None => serializer.collect_str(&Base64Display::new(bytes, &STANDARD)),
+        }
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {

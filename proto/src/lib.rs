@@ -9,6 +9,7 @@ mod management;
 mod metadata;
 mod operations;
 mod status;
+mod stream;
 mod verbs;
 
 use std::fmt;
@@ -25,6 +26,7 @@ pub use management::{Action, ManageCall, Managed};
 pub use metadata::{KeyPage, PageRequest};
 pub use operations::optional_key;
 pub use status::{REQUEST_ID_HEADER, from_status, to_status};
+pub use stream::BoundedStreamRequest;
 pub use verbs::{Answer, Operation, Verb};
 
 /// The audience of the service account token that a sidecar shows to the operator.

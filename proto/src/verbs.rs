@@ -1,9 +1,12 @@
 //! The operations that take one message and give one, in a table that every front end goes by.
 
-use keyfold_core::Outcome;
+use keyfold_core::json_text::{number, raw};
+use keyfold_core::specs::Algorithm;
+use keyfold_core::{Outcome, SecretBytes};
 use schemars::{Schema, SchemaGenerator};
 use serde::{Deserialize, Deserializer};
 
+use crate::json::write_base64;
 use crate::v1;
 pub use crate::v1::batch_item::Operation;
 pub use crate::v1::batch_result::Answer;
@@ -97,6 +100,26 @@ verbs! {
     GetPublicKey "public-key" GetPublicKeyRequest -> PublicKey PublicKeyResponse, "Get a pair's public key";
 }
 
+impl Verb {
+    /// Appends the JSON of [`Self::answer`]. The commonest answers are laid out by hand, in a third of the time.
+    pub fn write_answer(self, outcome: Outcome, output: &mut Vec<u8>) {
+        if !matches!(self, Self::Encrypt | Self::Decrypt | Self::GenerateDataKey)
+            || outcome.algorithm != Algorithm::AesGcm
+        {
+            return serde_json::to_writer(output, &self.answer(outcome)).expect("answers have only string keys");
+        }
+        raw(output, r#"{"key_id":""#);
+        raw(output, outcome.version.key_id.write_text(&mut [0; _]));
+        raw(output, r#"","version":"#);
+        number(output, outcome.version.number);
+        write_base64(output, r#","ciphertext":"#, outcome.output.as_deref());
+        let plaintext = outcome.plaintext.as_ref().map(SecretBytes::expose);
+        // An empty plaintext and an absent one are alike in the operator's answer.
+        write_base64(output, r#","plaintext":"#, plaintext.or((self == Self::Decrypt).then_some(&[])));
+        output.push(b'}');
+    }
+}
+
 impl Operation {
     /// Random bytes have no key, and ignore it.
     pub fn with_key(mut self, key: String) -> Self {
@@ -126,5 +149,34 @@ impl Operation {
             GetPublicKey
         );
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_by_hand_is_the_one_that_serde_writes() {
+        for length in 1..5 {
+            let some = Some(vec![0xfb; length]);
+            for (verb, output, plaintext) in [
+                (Verb::Encrypt, &some, &None),
+                (Verb::Decrypt, &None, &some),
+                (Verb::Decrypt, &None, &Some(Vec::new())),
+                (Verb::Decrypt, &None, &None),
+                (Verb::GenerateDataKey, &some, &some),
+                (Verb::GenerateDataKey, &some, &None),
+            ] {
+                let outcome = || Outcome {
+                    output: output.clone(),
+                    plaintext: plaintext.clone().map(Into::into),
+                    ..Outcome::default()
+                };
+                let mut text = Vec::new();
+                verb.write_answer(outcome(), &mut text);
+                assert_eq!(text, serde_json::to_vec(&verb.answer(outcome())).unwrap());
+            }
+        }
     }
 }

@@ -9,11 +9,13 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use keyfold_core::audit::{Checkpoint, Head};
-use keyfold_core::{Context, ErrorCode, KmsError, RequestId};
+use keyfold_core::{ErrorCode, KmsError};
 use parking_lot::{Condvar, Mutex};
 use prometheus::{IntCounter, Registry};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+pub use crate::audit_line::Entry;
+use crate::audit_line::{Body, LineWriter};
 use crate::metrics::register;
 
 /// How often a chain that has grown is checkpointed.
@@ -24,55 +26,6 @@ const BUFFER_BYTES: usize = 4 << 20;
 const GATHERING: Duration = Duration::from_millis(5);
 /// Pipes keep writes up to this size whole, so lines do not mix with those of another writer.
 const WHOLE_WRITE_BYTES: usize = 4096;
-
-/// The parts of an audit line that the operation fills in as it learns them.
-#[derive(Serialize)]
-pub struct Entry<'a> {
-    pub request_id: RequestId,
-    pub caller: Option<&'a str>,
-    pub operation: &'static str,
-    /// `NAMESPACE:NAME`, or the caller's words if they were not resolved to a key.
-    pub key: Option<Arc<str>>,
-    /// For metrics. Present only if `key` was resolved.
-    #[serde(skip)]
-    pub environment: Option<Arc<str>>,
-    pub version: Option<u32>,
-    pub context: Option<&'a Context>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source_key: Option<Arc<str>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source_context: Option<&'a Context>,
-}
-
-impl<'a> Entry<'a> {
-    pub fn new(request_id: RequestId, caller: Option<&'a str>, operation: &'static str) -> Self {
-        let (key, environment, version, context, source_key, source_context) = Default::default();
-        Self { request_id, caller, operation, key, environment, version, context, source_key, source_context }
-    }
-}
-
-#[derive(Serialize)]
-struct Line<'a> {
-    time: Timestamp,
-    component: &'static str,
-    #[serde(flatten)]
-    body: Body<'a>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    dropped_before: Option<u64>,
-}
-
-#[derive(Serialize)]
-#[serde(untagged)]
-enum Body<'a> {
-    Operation {
-        #[serde(flatten)]
-        entry: &'a Entry<'a>,
-        result: &'static str,
-    },
-    Checkpoint {
-        checkpoint: &'a Checkpoint,
-    },
-}
 
 /// The `result` of an audit line and of the request metrics.
 pub fn result_name<T>(result: &Result<T, KmsError>) -> &'static str {
@@ -102,6 +55,7 @@ struct Chain {
     needs_cover: u64,
     covered: u64,
     dropped: u64,
+    writer: LineWriter,
 }
 
 struct Queue {
@@ -120,20 +74,27 @@ struct QueueState {
 impl AuditLog {
     /// Appends to the file, or writes to standard output if there is none.
     pub fn open(component: &'static str, file: Option<&Path>, when_full: WhenFull) -> io::Result<Self> {
-        match file {
-            Some(path) => {
-                Self::new(component, OpenOptions::new().create(true).append(true).mode(0o600).open(path)?, when_full)
-            }
-            None => Self::new(component, io::stdout(), when_full),
-        }
+        let Some(path) = file else { return Self::new(component, io::stdout(), when_full) };
+        let file = OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+        let write_bytes = if file.metadata()?.is_file() { BUFFER_BYTES } else { WHOLE_WRITE_BYTES };
+        Self::writing_at_most(write_bytes, component, file, when_full)
     }
 
     pub fn new(component: &'static str, sink: impl Write + Send + 'static, when_full: WhenFull) -> io::Result<Self> {
+        Self::writing_at_most(WHOLE_WRITE_BYTES, component, sink, when_full)
+    }
+
+    fn writing_at_most(
+        write_bytes: usize,
+        component: &'static str,
+        sink: impl Write + Send + 'static,
+        when_full: WhenFull,
+    ) -> io::Result<Self> {
         let dropped = IntCounter::new("keyfold_audit_dropped_total", "Audit lines that did not fit in the buffer.")
             .map_err(io::Error::other)?;
         let queue = Arc::new(Queue { when_full, dropped, state: Mutex::default(), changed: Condvar::new() });
         let writer = queue.clone();
-        std::thread::Builder::new().name("audit".to_owned()).spawn(move || writer.write_forever(sink))?;
+        std::thread::Builder::new().name("audit".to_owned()).spawn(move || writer.write_forever(sink, write_bytes))?;
         Ok(Self::chain_on(component, queue))
     }
 
@@ -143,7 +104,8 @@ impl AuditLog {
     }
 
     fn chain_on(component: &'static str, queue: Arc<Queue>) -> Self {
-        let chain = Chain { head: Head::of_new_chain(), needs_cover: 0, covered: 0, dropped: 0 };
+        let chain =
+            Chain { head: Head::of_new_chain(), needs_cover: 0, covered: 0, dropped: 0, writer: LineWriter::default() };
         Self { component, chain: Arc::new(Mutex::new(chain)), queue }
     }
 
@@ -163,7 +125,7 @@ impl AuditLog {
     }
 
     pub fn record_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), KmsError> {
-        self.write(Body::Checkpoint { checkpoint })
+        self.write(Body::Checkpoint(checkpoint))
     }
 
     /// The head, if lines have been added since the last checkpoint.
@@ -191,16 +153,15 @@ impl AuditLog {
             self.queue.changed.notify_all();
         }
         match body {
-            Body::Checkpoint { checkpoint } if checkpoint.head.chain == chain.head.chain => {
+            Body::Checkpoint(checkpoint) if checkpoint.head.chain == chain.head.chain => {
                 chain.covered = checkpoint.head.seq
             }
             _ => chain.needs_cover = chain.head.seq + 1,
         }
-        let dropped_before = Some(std::mem::take(&mut chain.dropped)).filter(|&count| count > 0);
-        chain.head.append(
-            &Line { time: Timestamp::now(), component: self.component, body, dropped_before },
-            &mut state.waiting,
-        );
+        let Chain { head, dropped, writer, .. } = &mut *chain;
+        head.append(&mut state.waiting, |output| {
+            writer.write(output, Timestamp::now(), self.component, body, std::mem::take(dropped))
+        });
         Ok(())
     }
 
@@ -225,18 +186,21 @@ impl QueueState {
 }
 
 impl Queue {
-    fn write_forever(&self, mut sink: impl Write) {
+    fn write_forever(&self, mut sink: impl Write, write_bytes: usize) {
         let mut batch = Vec::new();
         loop {
-            self.changed.wait_while(&mut self.state.lock(), |state| state.waiting.is_empty());
+            // After a batch more is likely, and sleeping through it saves the caller from waking this thread.
+            if batch.is_empty() {
+                self.changed.wait_while(&mut self.state.lock(), |state| state.waiting.is_empty());
+            }
+            batch.clear();
             std::thread::sleep(GATHERING);
             {
                 let mut state = self.state.lock();
                 std::mem::swap(&mut batch, &mut state.waiting);
                 state.bytes_in_flight = batch.len();
             }
-            write_lines(&mut sink, &batch);
-            batch.clear();
+            write_lines(&mut sink, &batch, write_bytes);
             self.state.lock().bytes_in_flight = 0;
             self.changed.notify_all();
         }
@@ -244,9 +208,9 @@ impl Queue {
 }
 
 /// Keeps trying: a full disk may be cleared, and meanwhile the buffer fills and requests fail.
-fn write_lines(sink: &mut impl Write, mut lines: &[u8]) {
+fn write_lines(sink: &mut impl Write, mut lines: &[u8], write_bytes: usize) {
     while !lines.is_empty() {
-        let window = &lines[..lines.len().min(WHOLE_WRITE_BYTES)];
+        let window = &lines[..lines.len().min(write_bytes)];
         let end = window.iter().rposition(|&byte| byte == b'\n').map_or(window.len(), |newline| newline + 1);
         match sink.write(&lines[..end]) {
             Ok(written) => lines = &lines[written..],
@@ -264,6 +228,7 @@ mod tests {
     use std::io::{BufRead, BufReader};
 
     use keyfold_core::audit::Verifier;
+    use keyfold_core::{Context, RequestId};
 
     use super::*;
 

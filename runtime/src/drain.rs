@@ -28,6 +28,10 @@ impl Drain {
         self.started.cancelled().await;
     }
 
+    pub fn has_started(&self) -> bool {
+        self.started.is_cancelled()
+    }
+
     /// Runs work that [`Self::finish`] waits for.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.open_work.spawn(work);

@@ -4,7 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use rustix::process::{Resource, Rlimit, setrlimit};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -51,7 +51,15 @@ pub fn termination() -> io::Result<impl Future<Output = ()>> {
 }
 
 /// On every address of the pod, whether or not it has IPv6.
-pub async fn listen(port: u16) -> io::Result<TcpListener> {
-    let addresses: [SocketAddr; 2] = [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
-    TcpListener::bind(&addresses[..]).await
+pub fn listen(port: u16) -> io::Result<TcpListener> {
+    listen_on((Ipv6Addr::UNSPECIFIED, port).into()).or_else(|_| listen_on((Ipv4Addr::UNSPECIFIED, port).into()))
+}
+
+pub fn listen_on(address: SocketAddr) -> io::Result<TcpListener> {
+    /// Room for the sidecars that all come back when a replica restarts.
+    const BACKLOG: u32 = 4096;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }

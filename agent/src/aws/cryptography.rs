@@ -3,22 +3,23 @@
 use std::borrow::Cow;
 
 use jiff::Timestamp;
+use keyfold_core::json_text::{raw, string};
 use keyfold_core::metadata::{Keyword, Origin};
 use keyfold_core::pairs::Message;
 use keyfold_core::request::{MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, Source, key_length};
 use keyfold_core::specs::Algorithm;
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Operation, Outcome, Request, Task};
-use keyfold_proto::json::{Base64, Base64Of};
+use keyfold_proto::json::{Base64, Base64Of, write_base64};
 use keyfold_proto::v1;
 use keyfold_runtime::audit::Entry;
+use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::names::{algorithms_field, arn_prefix, key_or_alias, spec_name, spec_named, usage_name};
 use super::{BY_ORIGIN, invalid, required, targets};
 use crate::agent::{Agent, Call};
-use crate::http::bodies::{from_json, json_line};
+use crate::http::bodies::{from_json, json_line, line_of};
 use crate::operations::Served;
 
 targets!(Cryptography: Encrypt, Decrypt, ReEncrypt, GenerateDataKey, GenerateDataKeyWithoutPlaintext, GenerateDataKeyPair,
@@ -65,18 +66,6 @@ pub enum Plan {
     Random(Option<u32>),
     /// A dry run that has no ciphertext to check.
     Authorize(Vec<(KeyRef, Operation, Context)>),
-}
-
-#[derive(Default, Serialize)]
-#[serde(rename_all = "PascalCase")]
-struct Encrypted<'a> {
-    key_id: &'a str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    plaintext: Option<Base64Of<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ciphertext_blob: Option<Base64Of<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    encryption_algorithm: Option<Algorithm>,
 }
 
 fn blob(field: &str, value: Option<Base64>, most: usize) -> Result<Vec<u8>, KmsError> {
@@ -202,12 +191,16 @@ impl Cryptography {
             | Self::GenerateDataKey
             | Self::GenerateDataKeyWithoutPlaintext
             | Self::GenerateRandom => {
-                let encryption_algorithm = matches!(self, Self::Encrypt | Self::Decrypt).then_some(algorithm);
-                return json_line(&Encrypted {
-                    key_id: &arn,
-                    plaintext: secret,
-                    ciphertext_blob: output,
-                    encryption_algorithm,
+                return line_of(|text| {
+                    raw(text, r#"{"KeyId":"#);
+                    string(text, &arn);
+                    write_base64(text, r#","Plaintext":"#, secret.map(|secret| secret.0));
+                    write_base64(text, r#","CiphertextBlob":"#, output.map(|output| output.0));
+                    if matches!(self, Self::Encrypt | Self::Decrypt) {
+                        raw(text, r#","EncryptionAlgorithm":"#);
+                        serde_json::to_writer(&mut *text, &algorithm).expect("a Vec takes every write");
+                    }
+                    text.push(b'}');
                 });
             }
             Self::ReEncrypt => {

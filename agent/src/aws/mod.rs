@@ -13,22 +13,21 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use http::header::HOST;
 use http::uri::Authority;
-use http::{HeaderName, Method, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use keyfold_core::error::quoted;
 use keyfold_core::{ErrorCode, KmsError};
 use keyfold_runtime::drain::Drain;
 use serde_json::json;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 
 use self::cryptography::Cryptography;
 use self::management::Management;
 use crate::agent::{Agent, Call};
-use crate::http::bodies::{Body, header_value, json_line, read_body, whole};
+use crate::http::bodies::{Body, json_line, read_body};
+use crate::short_calls::{self, Protocol, Reply};
 
-const CONTENT_TYPE: &str = "application/x-amz-json-1.1";
-const TARGET: HeaderName = HeaderName::from_static("x-amz-target");
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-amzn-requestid");
+const TARGET: &str = "x-amz-target";
 /// A policy of the longest size, with every quotation mark escaped.
 const MAX_BODY_BYTES: usize = 128 * 1024;
 const BY_BACKUP: &str = "Keyfold has no multi-Region keys; restore a backup into an adopt-only cluster instead";
@@ -82,27 +81,48 @@ impl AwsListener {
     /// Accepts until the drain begins.
     pub async fn serve(self, agent: Arc<Agent>, drain: Drain) {
         while let Some((connection, _)) = drain.accept(|| self.0.accept()).await {
-            let (agent, _) = (agent.clone(), connection.set_nodelay(true));
-            drain.serve(connection, move |request| handle(agent.clone(), request));
+            drain.spawn(serve_connection(agent.clone(), drain.clone(), connection));
         }
     }
 }
 
-/// A web page, or a mesh's proxy, that reaches this port under another name gets nothing.
-fn is_for_loopback(request: &Request<Incoming>) -> bool {
-    let is_loopback = |authority: &Authority| {
-        let host = authority.host();
-        host == "127.0.0.1"
-            || host == "localhost"
-            || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    };
-    match request.headers().get(HOST) {
-        Some(host) => Authority::try_from(host.as_bytes()).is_ok_and(|authority| is_loopback(&authority)),
-        None => request.uri().authority().is_some_and(is_loopback),
+async fn serve_connection(agent: Arc<Agent>, drain: Drain, connection: TcpStream) {
+    let _ = connection.set_nodelay(true);
+    if let Some(connection) = short_calls::serve::<Aws, _, _>(&agent, &drain, connection.into_split()).await {
+        drain.serve(connection, move |request| handle(agent.clone(), request));
     }
 }
 
-enum Target {
+pub struct Aws;
+
+impl Protocol for Aws {
+    const CONTENT_TYPE: &str = "application/x-amz-json-1.1";
+    const ID_HEADER: &str = "x-amzn-requestid";
+    type Job = (Target, &'static str);
+
+    fn recognize(path: &str, headers: &[httparse::Header<'_>]) -> Option<Self::Job> {
+        let value = |name| Some(headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?.value);
+        let (target, name) = target(str::from_utf8(value(TARGET)?).ok()?);
+        (path == "/" && is_loopback(value("host")?)).then_some((target.ok()?, name))
+    }
+
+    async fn reply(agent: &Agent, (target, name): Self::Job, body: &[u8]) -> Reply {
+        reply(agent, Call::begin(name), target, body).await
+    }
+}
+
+/// A web page, or a mesh's proxy, that reaches this port under another name gets nothing.
+fn is_loopback(authority: &[u8]) -> bool {
+    if authority.strip_prefix(b"127.0.0.1:").is_some_and(|port| port.iter().all(u8::is_ascii_digit)) {
+        return true;
+    }
+    Authority::try_from(authority).is_ok_and(|authority| {
+        let host = authority.host();
+        host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    })
+}
+
+pub enum Target {
     Cryptography(Cryptography),
     Management(Management),
 }
@@ -124,27 +144,34 @@ fn target(header: &str) -> (Result<Target, KmsError>, &'static str) {
 async fn handle(agent: Arc<Agent>, request: Request<Incoming>) -> Response<Body> {
     let header = request.headers().get(TARGET).filter(|_| request.method() == Method::POST);
     let (mut target, name) = target(header.and_then(|value| value.to_str().ok()).unwrap_or_default());
-    if !is_for_loopback(&request) {
+    let host = request.headers().get(HOST).map(HeaderValue::as_bytes);
+    if !host.or(request.uri().authority().map(|authority| authority.as_str().as_bytes())).is_some_and(is_loopback) {
         target = Err(ErrorCode::AccessDenied.because("the Host must be localhost or a loopback address"));
     }
     let (call, body) = (Call::begin(name), read_body(request.into_body(), MAX_BODY_BYTES).await);
-    let answer = match target.and_then(|target| Ok((target, body?))) {
-        Ok((Target::Cryptography(operation), json)) => operation.serve(&agent, call, &json).await,
-        Ok((Target::Management(operation), json)) => {
-            Box::pin(operation.serve(&agent, call, &json)).await.map(|value| json_line(&value))
-        }
-        Err(error) => agent.refuse(call, error),
+    let reply = match target.and_then(|target| Ok((target, body?))).or_else(|error| agent.refuse(call, error)) {
+        Ok((target, json)) => reply(&agent, call, target, &json).await,
+        Err(error) => failure(call, error),
     };
-    let mut response = answer.map_or_else(failure, |json| whole(json, CONTENT_TYPE));
-    response.headers_mut().insert(REQUEST_ID, header_value(call.id));
-    response
+    reply.into_response::<Aws>()
 }
 
-fn failure(error: KmsError) -> Response<Body> {
-    let mut response = whole(json_line(&json!({"__type": error.code.name(), "message": error.message})), CONTENT_TYPE);
+async fn reply(agent: &Agent, call: Call, target: Target, json: &[u8]) -> Reply {
+    let answer = match target {
+        Target::Cryptography(operation) => operation.serve(agent, call, json).await,
+        Target::Management(operation) => {
+            Box::pin(operation.serve(agent, call, json)).await.map(|value| json_line(&value))
+        }
+    };
+    answer.map_or_else(|error| failure(call, error), |json| Reply::ok(call.id, json))
+}
+
+fn failure(call: Call, error: KmsError) -> Reply {
     let is_ours = error.code.is_transient() && error.code != ErrorCode::Throttling;
-    *response.status_mut() = if is_ours { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::BAD_REQUEST };
-    response
+    Reply {
+        status: if is_ours { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::BAD_REQUEST },
+        ..Reply::ok(call.id, json_line(&json!({"__type": error.code.name(), "message": error.message})))
+    }
 }
 
 fn invalid(problem: impl Into<String>) -> KmsError {

@@ -77,7 +77,7 @@ pub fn alias(text: Option<&str>) -> Result<String, KmsError> {
 
 /// All before the resource, with the colon.
 pub fn arn_prefix(key_arn: &str) -> &str {
-    key_arn.rsplit_once("key/").unwrap_or_default().0
+    key_arn.rfind(':').map_or("", |colon| &key_arn[..=colon])
 }
 
 pub fn principal(field: &str, arn: &str) -> Result<Principal, KmsError> {

@@ -4,16 +4,19 @@ use std::borrow::Cow;
 use std::fmt;
 
 use keyfold_core::error::quoted;
-use keyfold_core::{ErrorCode, KmsError};
+use keyfold_core::json_text::raw;
+use keyfold_core::{ErrorCode, KmsError, Outcome, RequestId};
 use keyfold_proto::json::Fields;
-use keyfold_proto::{MAX_BATCH_ITEMS, Operation, Verb, check_batch_size, check_item_size};
-use serde::de::value::MapDeserializer;
-use serde::de::{IgnoredAny, SeqAccess, Visitor};
+use keyfold_proto::{MAX_BATCH_ITEMS, Operation, Verb, check_batch_size, check_item_size, v1};
+use serde::de::value::{MapAccessDeserializer, MapDeserializer};
+use serde::de::{IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::bodies::{WithId, explain, from_json};
+use super::bodies::{explain, from_json};
 use crate::agent::Agent;
+
+const USUAL_ANSWER_BYTES: usize = 384;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -61,8 +64,33 @@ pub fn parse(json: &[u8]) -> Result<impl Iterator<Item = (Option<Verb>, Result<O
     }))
 }
 
+/// Reads in one pass an item that starts with `operation` and `key`, as most do.
+struct InUsualOrder;
+
+impl<'de> Visitor<'de> for InUsualOrder {
+    type Value = Option<Operation>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Self::Value, A::Error> {
+        let (Some(("operation", route)), Some(("key", key))) = (fields.next_entry()?, fields.next_entry()?) else {
+            return Ok(None);
+        };
+        let operation = Verb::of_route(route).map(|verb| verb.read(MapAccessDeserializer::new(fields)));
+        Ok(operation.transpose()?.map(|operation| operation.with_key(key)))
+    }
+}
+
 fn parse_item(json: &str, known_verb: &mut Option<Verb>) -> Result<Operation, KmsError> {
     check_item_size(json.len())?;
+    if json.trim_start_matches(['{', ' ']).starts_with(r#""operation""#)
+        && let Ok(Some(operation)) = serde_json::Deserializer::from_str(json).deserialize_map(InUsualOrder)
+    {
+        *known_verb = Some(operation.verb());
+        return Ok(operation);
+    }
     let Fields::<Text<'_>, &RawValue>(mut fields) =
         serde_json::from_str(json).map_err(|error| explain(error, |_| {}))?;
     let mut take = |name: &str| {
@@ -86,10 +114,18 @@ pub async fn answer(
     agent: &Agent,
     items: impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>,
 ) -> Vec<u8> {
-    let mut text = br#"{"items":["#.to_vec();
-    let write = |request_id, fields| {
-        serde_json::to_writer(&mut text, &WithId { fields, request_id }).expect("answers have only string keys");
-        text.push(b',');
+    let mut text = Vec::with_capacity(USUAL_ANSWER_BYTES * (1 + items.size_hint().0));
+    raw(&mut text, r#"{"items":["#);
+    let write = |id: RequestId, result: Result<(Verb, Outcome), KmsError>| {
+        match result {
+            Ok((verb, outcome)) => verb.write_answer(outcome, &mut text),
+            Err(error) => serde_json::to_writer(&mut text, &v1::Failure::from(error)).expect("a Vec takes every write"),
+        }
+        // The id goes inside the object's closing brace.
+        text.pop();
+        raw(&mut text, r#","request_id":""#);
+        raw(&mut text, id.write_text(&mut [0; _]));
+        raw(&mut text, r#""},"#);
     };
     agent.batch(items, write).await;
     text.pop_if(|last| *last == b',');

@@ -100,8 +100,12 @@ pub fn json(value: &impl Serialize) -> Response<Body> {
 }
 
 pub fn json_line(value: &impl Serialize) -> Vec<u8> {
+    line_of(|text| serde_json::to_writer(text, value).expect("answers have only string keys"))
+}
+
+pub fn line_of(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut text = Vec::with_capacity(512);
-    serde_json::to_writer(&mut text, value).expect("answers have only string keys");
+    write(&mut text);
     text.push(b'\n');
     text
 }

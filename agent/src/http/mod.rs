@@ -8,34 +8,59 @@ mod route;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use http::header::{ALLOW, RETRY_AFTER};
+use http::header::ALLOW;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Uri, Version};
 use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::{Frame, Incoming};
 use keyfold_core::{ErrorCode, KmsError, Outcome, RequestId};
 use keyfold_proto::{MAX_BATCH_BYTES, MAX_OPERATION_BYTES, OPENAPI, Operation, REQUEST_ID_HEADER, Verb, to_status, v1};
 
-use self::bodies::{Body, WithId, header_value, json, read_body, typed, whole};
+use self::bodies::{Body, WithId, header_value, json, json_line, line_of, read_body, typed, whole};
 use self::route::{PublicKeyFormat, Route, Target};
 use crate::agent::{Agent, Call};
+use crate::short_calls::{Protocol, Reply};
 use crate::streams::{ByteStream, drained_on_drop};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static(REQUEST_ID_HEADER);
+
+pub struct Http;
+
+impl Protocol for Http {
+    const CONTENT_TYPE: &str = "application/json";
+    const ID_HEADER: &str = REQUEST_ID_HEADER;
+    type Job = (Verb, String);
+
+    fn recognize(path: &str, _: &[httparse::Header<'_>]) -> Option<Self::Job> {
+        let target = Target::of_bare_post(path)?;
+        if let Route::Operation(verb) = target.route { Some((verb, target.key_text().ok()?)) } else { None }
+    }
+
+    async fn reply(agent: &Agent, (verb, key): Self::Job, body: &[u8]) -> Reply {
+        let call = Call::begin(verb.name());
+        operate(agent, call, verb, bodies::parse_operation(verb, body).map(|operation| operation.with_key(key))).await
+    }
+}
 
 pub async fn handle(agent: Arc<Agent>, request: http::Request<Incoming>) -> Response<Body> {
     let (http::request::Parts { method, uri, version, .. }, body) = request.into_parts();
     let Some(target) = Target::of(&method, &uri) else { return without_route(&agent, &method, &uri, body) };
     let call = Call::begin(target.route.operation());
-    let answer = match target.route {
-        Route::Operation(verb) => {
-            let operation = read_body(body, MAX_OPERATION_BYTES).await.and_then(|json| operation(verb, &target, &json));
-            agent.operate(call, operation).await.map(|outcome| json(&verb.answer(outcome)))
-        }
+    let reply = if let Route::Operation(verb) = target.route {
+        let operation = read_body(body, MAX_OPERATION_BYTES).await.and_then(|json| operation(verb, &target, &json));
+        operate(&agent, call, verb, operation).await
+    } else {
         // Boxed, so that the calls above have less to move.
-        _ => Box::pin(handle_rest(&agent, call, &target, version, body)).await,
+        match Box::pin(handle_rest(&agent, call, &target, version, body)).await {
+            Ok(response) => return with_request_id(response, call.id),
+            Err(error) => failure(error.code.http_status(), error, call.id),
+        }
     };
-    match answer {
-        Ok(response) => with_request_id(response, call.id),
+    reply.into_response::<Http>()
+}
+
+async fn operate(agent: &Agent, call: Call, verb: Verb, operation: Result<Operation, KmsError>) -> Reply {
+    match agent.operate(call, operation).await {
+        Ok(outcome) => Reply::ok(call.id, line_of(|text| verb.write_answer(outcome, text))),
         Err(error) => failure(error.code.http_status(), error, call.id),
     }
 }
@@ -107,7 +132,8 @@ fn without_route(agent: &Agent, method: &Method, uri: &Uri, body: Incoming) -> R
         return whole(OPENAPI, "application/json");
     }
     let (allowed, error) = route::explain_miss(method, uri.path());
-    let mut response = failure(if allowed.is_empty() { 404 } else { 405 }, error, RequestId::fresh());
+    let mut response =
+        failure(if allowed.is_empty() { 404 } else { 405 }, error, RequestId::fresh()).into_response::<Http>();
     response
         .headers_mut()
         .extend(HeaderValue::try_from(allowed).ok().filter(|list| !list.is_empty()).map(|list| (ALLOW, list)));
@@ -123,12 +149,13 @@ fn streamed(output: ByteStream, id: RequestId) -> Response<Body> {
     typed(Either::Right(tonic::body::Body::new(StreamBody::new(frames))), "application/octet-stream")
 }
 
-fn failure(status: u16, error: KmsError, request_id: RequestId) -> Response<Body> {
-    let wait = error.retry_after_ms();
-    let mut response = json(&WithId { fields: v1::Failure::from(error), request_id });
-    response.headers_mut().extend(wait.map(|wait| (RETRY_AFTER, wait.div_ceil(1000).into())));
-    *response.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    with_request_id(response, request_id)
+fn failure(status: u16, error: KmsError, id: RequestId) -> Reply {
+    Reply {
+        status: StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
+        id,
+        retry_after_seconds: error.retry_after_ms().map(|wait| wait.div_ceil(1000)),
+        json: json_line(&WithId { fields: v1::Failure::from(error), request_id: id }),
+    }
 }
 
 fn with_request_id(mut response: Response<Body>, id: RequestId) -> Response<Body> {

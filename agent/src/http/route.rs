@@ -93,6 +93,13 @@ impl<'a> Target<'a> {
         Some(Self { route, key, path: uri.path(), query: uri.query().unwrap_or("") })
     }
 
+    /// `None` if the text is more than a path.
+    pub fn of_bare_post(path: &'a str) -> Option<Self> {
+        let (route, key) =
+            find_route(&Method::POST, path).filter(|_| !path.bytes().any(|byte| matches!(byte, b'?' | b'#')))?;
+        Some(Self { route, key, path, query: "" })
+    }
+
     /// Empty if the route has no key.
     pub fn key_text(&self) -> Result<String, KmsError> {
         Ok(decoded(self.key.unwrap_or_default())?.into_owned())

@@ -134,3 +134,29 @@ fn a_grpc_client_made_from_the_proto_file_works_beside_http() {
     let from_grpc = run(&mut client, b"").text();
     assert_eq!(dev.decrypt(&json!({"ciphertext": from_grpc})).ok()["plaintext"], base64("from gRPC"));
 }
+
+#[test]
+fn one_connection_takes_short_and_other_calls_sent_ahead_and_in_pieces() {
+    use std::io::{Read, Write};
+    let dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    let post = |bytes| format!("POST /random HTTP/1.1\r\nhost: a\r\ncontent-length: 12\r\n\r\n{{\"bytes\": {bytes}}}");
+    let calls =
+        [post(1), post(0), "GET /keys/orders HTTP/1.1\r\nhost: a\r\n\r\n".to_owned(), post(1), post(0)].concat();
+    for piece_bytes in [1, 7, calls.len()] {
+        let mut connection = std::os::unix::net::UnixStream::connect(dev.socket()).unwrap();
+        calls.as_bytes().chunks(piece_bytes).for_each(|piece| connection.write_all(piece).unwrap());
+        connection.shutdown(std::net::Shutdown::Write).unwrap();
+        let mut text = String::new();
+        connection.read_to_string(&mut text).unwrap();
+        let answers = Vec::from_iter(text.split("HTTP/1.1 ").skip(1));
+        assert_eq!(Vec::from_iter(answers.iter().map(|answer| &answer[..3])), ["200", "400", "200", "200", "400"]);
+        // The last two are hyper's, and differ only in ids, dates and random bytes.
+        let shape = |answer: &str| {
+            let mut lines =
+                Vec::from_iter(answer.lines().map(|line| (line.split(':').next().unwrap().to_owned(), line.len())));
+            lines.sort();
+            lines
+        };
+        assert_eq!([shape(answers[0]), shape(answers[1])], [shape(answers[3]), shape(answers[4])]);
+    }
+}

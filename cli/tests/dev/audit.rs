@@ -78,7 +78,8 @@ fn every_kind_of_tampering_fails_verification() {
     let rehashed = changed(&|lines| {
         let (mut head, mut output) =
             (Head { seq: 0, hash: [0; 32], ..serde_json::from_str(&lines[0]).unwrap() }, Vec::new());
-        (0..5).for_each(|_| head.append(&Forged { time: "2027-01-01T00:00:00Z", component: "agent" }, &mut output));
+        let forged = br#"{"time":"2027-01-01T00:00:00Z","component":"agent""#;
+        (0..5).for_each(|_| head.append(&mut output, |line| line.extend(forged)));
         *lines = String::from_utf8(output).unwrap().lines().map(str::to_owned).collect();
     });
     for (lines, cause) in [
@@ -101,12 +102,6 @@ fn every_kind_of_tampering_fails_verification() {
     fs::write(dev.path("keys"), keys.lines().next().unwrap()).unwrap();
     assert_contains(&verify(&dev, &agent, &operator, &["--keys", "keys"]).result().unwrap_err(), "not trusted");
     assert_contains(&verify(&dev, &[], &[], &[]).failure(), "no audit lines");
-}
-
-#[derive(serde::Serialize)]
-struct Forged {
-    time: &'static str,
-    component: &'static str,
 }
 
 #[test]

@@ -112,7 +112,7 @@ fn schemathesis_finds_no_server_error_and_no_mismatch() {
     let mut script = python("cli/tests/python/conformance.py");
     assert_contains(
         &run(script.env("KEYFOLD_SOCKET", dev.socket()).current_dir(dev.path("")), b"").text(),
-        "Tested: 35",
+        "Tested: 36",
     );
 }
 

@@ -2,15 +2,14 @@
 
 mod verify;
 
-use std::io::Write;
-
-use aws_lc_rs::digest::{Context, SHA256, digest};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 pub use self::verify::{ChainReport, Report, Verifier};
 use crate::ids::ChainId;
+use crate::json_text::{number, raw};
 
 pub type LineHash = [u8; 32];
 
@@ -30,25 +29,26 @@ impl Head {
         Self { chain: ChainId::random(), seq: 0, hash: LineHash::default() }
     }
 
-    /// Appends the JSON object `fields`, with its place in the chain, as one line.
-    pub fn append(&mut self, fields: &impl Serialize, output: &mut Vec<u8>) {
+    /// Appends one line: the start of a JSON object from `write_fields`, then its place in the chain.
+    pub fn append(&mut self, output: &mut Vec<u8>, write_fields: impl FnOnce(&mut Vec<u8>)) {
         let start = output.len();
         self.seq += 1;
-        serde_json::to_writer(&mut *output, fields).expect("a line has only string keys");
-        output.pop();
-        write!(output, r#","chain":"{}","seq":{}"#, self.chain, self.seq).expect("a Vec takes every write");
+        write_fields(output);
+        raw(output, r#","chain":""#);
+        raw(output, self.chain.write_text(&mut [0; _]));
+        raw(output, r#"","seq":"#);
+        number(output, self.seq);
         self.hash = link(&self.hash, &output[start..]);
         let mut digits = [0; 64];
         hex::encode_to_slice(self.hash, &mut digits).expect("two digits for each byte");
-        [HASH_FIELD.as_bytes(), &digits, b"\"}\n"].iter().for_each(|part| output.extend_from_slice(part));
+        raw(output, HASH_FIELD);
+        output.extend_from_slice(&digits);
+        raw(output, "\"}\n");
     }
 }
 
 fn link(previous: &LineHash, line_before_hash: &[u8]) -> LineHash {
-    let mut context = Context::new(&SHA256);
-    context.update(previous);
-    context.update(line_before_hash);
-    context.finish().as_ref().try_into().expect("SHA-256 gives 32 bytes")
+    Sha256::new_with_prefix(previous).chain_update(line_before_hash).finalize().into()
 }
 
 /// An uncompressed P-256 point.
@@ -68,7 +68,7 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     pub fn digest(&self) -> Vec<u8> {
-        digest(&SHA256, self.statement().as_bytes()).as_ref().to_vec()
+        Sha256::digest(self.statement()).to_vec()
     }
 
     pub fn is_signed(&self) -> bool {

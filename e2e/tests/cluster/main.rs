@@ -1,9 +1,11 @@
 //! Keyfold on a real cluster, through `helm install` and real pods.
 
 mod access;
+mod applications;
 mod archive;
 mod availability;
 mod injection;
+mod kms_plugin;
 mod lifecycle;
 mod operator;
 mod recovery;

@@ -9,10 +9,18 @@ fn the_schema_refuses_mistakes_and_names_the_cause() {
     let _installed = shared_installation();
     let shop = Namespace::new("schema");
     shop.apply_ready(&manifest("KmsKey", "bare", "").replace(", spec: {}", ""));
+    let pairs = |usage| {
+        manifest("KmsKey", "rsa", "keySpec: RSA_2048")
+            + &manifest("KmsKey", "ed", &format!("keySpec: ED25519, {usage}"))
+    };
+    ["", "usage: SIGN_VERIFY"].iter().for_each(|usage| shop.apply_ready(&pairs(usage)));
     let policy = |spec| manifest("RotationPolicy", "policy", spec);
     for (manifest, cause) in [
         (manifest("KmsKey", "bare", "partitionBy: [tenant]"), "partitionBy is immutable"),
         (manifest("KmsKey", "new", "keySpec: AES_512"), "spec.keySpec: Unsupported value"),
+        (manifest("KmsKey", "new", "keySpec: ECC_SECG_P256K1, usage: KEY_AGREEMENT"), "cannot have this usage"),
+        (manifest("KmsKey", "new", "keySpec: HMAC_256, partitionBy: [tenant]"), "only AES_256"),
+        (manifest("KmsKey", "rsa", "keySpec: RSA_2048, usage: SIGN_VERIFY"), "usage is immutable"),
         (manifest("KmsKey", "new", "enabeld: false"), "unknown field \"spec.enabeld\""),
         (
             manifest("KmsKey", "new", "policy: [{effect: Deny, principals: [{}], operations: [Decrypt]}]"),

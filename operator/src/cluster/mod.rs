@@ -2,6 +2,7 @@
 
 mod authority;
 mod leader;
+mod live_records;
 mod prepare;
 mod reviewer;
 pub(crate) mod soft_token;
@@ -85,7 +86,7 @@ impl Replica {
         let readiness = Readiness(Arc::new(Mutex::new(Err("reading resources and records".to_owned()))));
         metrics::register_process(&registry, &self.audit);
         let probe = readiness.clone();
-        tokio::spawn(metrics::serve(listen(METRICS_PORT).await?, registry.clone(), move || probe.0.lock().clone()));
+        tokio::spawn(metrics::serve(listen(METRICS_PORT)?, registry.clone(), move || probe.0.lock().clone()));
 
         let election = Election::new(client.clone(), &self.config.name, &self.identity);
         let keys = OnceLock::new();
@@ -155,7 +156,7 @@ impl Replica {
             let reviewer = Arc::new(Reviewer::new(client.clone(), config.lease_time.into()));
             let keys = engine.key_service(reviewer.clone(), self.audit.clone(), drain.clone()).await;
             let keys = key_service.get_or_init(|| keys).clone();
-            tls::serve(listen(KEY_SERVICE_PORT).await?, tls.clone(), drain, move |connection| keys.serve(connection));
+            tls::serve(listen(KEY_SERVICE_PORT)?, tls.clone(), drain, move |connection| keys.serve(connection));
             let root_gate = RootGate {
                 reviewer,
                 reconciler: engine.reconciler.clone(),
@@ -163,7 +164,7 @@ impl Replica {
                 audit: self.audit.clone(),
             };
             let webhooks = Arc::new(Webhooks { injector, root_gate, drain: drain.clone() });
-            tls::serve(listen(WEBHOOK_PORT).await?, tls, drain, move |connection| webhooks.serve(connection));
+            tls::serve(listen(WEBHOOK_PORT)?, tls, drain, move |connection| webhooks.serve(connection));
             *readiness.0.lock() = Ok(());
             tracing::info!("ready");
             std::future::pending().await
@@ -181,6 +182,6 @@ pub(crate) async fn connect() -> anyhow::Result<Client> {
     Client::try_default().await.context("cannot find the Kubernetes API")
 }
 
-async fn listen(port: u16) -> anyhow::Result<TcpListener> {
-    process::listen(port).await.with_context(|| format!("cannot listen on port {port}"))
+fn listen(port: u16) -> anyhow::Result<TcpListener> {
+    process::listen(port).with_context(|| format!("cannot listen on port {port}"))
 }

@@ -13,7 +13,8 @@ use kube::{Api, Client, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::records::{KEY_LABEL, SECRET_TYPE, StoredRecord, key_digest};
+use super::live_records::LiveRecords;
+use crate::records::{SECRET_TYPE, StoredRecord};
 use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, Kind, Meta, ObjectName};
 use crate::store::{Editor, Event, Store, StoreError};
 
@@ -25,12 +26,18 @@ pub struct ClusterStore {
     client: Client,
     pub(super) secrets: Api<Secret>,
     reporter: Reporter,
+    live_records: LiveRecords,
 }
 
 impl ClusterStore {
     pub fn new(client: Client, key_namespace: &str, identity: &str) -> Self {
         let reporter = Reporter { controller: "keyfold.dev/operator".to_owned(), instance: Some(identity.to_owned()) };
-        Self { secrets: Api::namespaced(client.clone(), key_namespace), client, reporter }
+        Self {
+            secrets: Api::namespaced(client.clone(), key_namespace),
+            client,
+            reporter,
+            live_records: LiveRecords::default(),
+        }
     }
 
     fn api(&self, object: &ObjectName) -> Api<DynamicObject> {
@@ -88,10 +95,7 @@ async fn unless_gone<T>(request: impl Future<Output = kube::Result<T>>) -> kube:
 #[async_trait]
 impl Store for ClusterStore {
     async fn record_names(&self, key: &KeyName) -> Result<Vec<String>, StoreError> {
-        let filter =
-            ListParams::default().fields(&record_selector()).labels(&format!("{KEY_LABEL}={}", key_digest(key)));
-        let secrets = call(self.secrets.list_metadata(&filter)).await?;
-        Ok(secrets.into_iter().filter_map(|secret| secret.metadata.name).collect())
+        self.live_records.names(&self.secrets, key).await
     }
 
     async fn object(&self, name: &ObjectName) -> Result<Option<DynamicObject>, StoreError> {

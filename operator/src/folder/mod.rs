@@ -9,7 +9,7 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use keyfold_core::SecretBytes;
@@ -28,6 +28,9 @@ use crate::store::Store;
 use crate::vault::{OPERATOR_DOMAIN, Partition, Vault};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// With many records, looking for ones changed by hand takes no more than one part in this many.
+const SCAN_SPACING: u32 = 100;
+const LONGEST_SCAN_PAUSE: Duration = Duration::from_secs(5);
 const FIRST_RECONCILE_TIME: Duration = Duration::from_secs(60);
 
 /// A data folder. docs/formats.md lists what is in it.
@@ -125,6 +128,7 @@ impl DataFolder {
 
         tokio::spawn(engine.reconcile());
         std::thread::Builder::new().name("manifests".to_owned()).spawn(move || {
+            let mut next_scan = Instant::now();
             loop {
                 std::thread::sleep(POLL_INTERVAL);
                 if manifests.refresh()
@@ -132,8 +136,12 @@ impl DataFolder {
                 {
                     tracing::error!(%error, "cannot write to the data folder");
                 }
-                if let Err(error) = store.scan_records() {
-                    tracing::debug!(%error, "cannot read the records");
+                let started = Instant::now();
+                if started >= next_scan {
+                    if let Err(error) = store.scan_records() {
+                        tracing::debug!(%error, "cannot read the records");
+                    }
+                    next_scan = started + (started.elapsed() * SCAN_SPACING).min(LONGEST_SCAN_PAUSE);
                 }
             }
         })?;
@@ -141,7 +149,11 @@ impl DataFolder {
             view.keys_after(None)
                 .all(|key| key.resource.status.observed_generation == Some(key.resource.meta.generation))
         };
-        catalog.wait_at_most(FIRST_RECONCILE_TIME, is_settled).await;
+        // Asked at each change, this would walk the keys once for every key.
+        let started = Instant::now();
+        while !is_settled(&catalog.view()) && started.elapsed() < FIRST_RECONCILE_TIME {
+            tokio::time::sleep((started.elapsed() / 20).min(POLL_INTERVAL)).await;
+        }
         Ok(engine)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use keyfold_core::audit::Head;
 use keyfold_core::{ErrorCode, KmsError, RequestId};
 use keyfold_proto::v1::key_service_server::{self, KeyServiceServer};
@@ -15,13 +15,15 @@ use keyfold_runtime::drain::Drain;
 use prometheus::IntCounterVec;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::metadata::MetadataMap;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 use tower::ServiceExt;
 
 use super::management::Manager;
 use super::{Caller, KeyService, Notary};
 
 const MAX_REQUEST_BYTES: usize = 256 * 1024;
+/// As many as one connection could have as calls.
+const PIPED_AT_ONCE: usize = 200;
 
 pub struct GrpcService {
     pub(crate) keys: KeyService,
@@ -48,7 +50,7 @@ type Answer<T> = Result<Response<T>, Status>;
 
 impl GrpcService {
     pub fn serve(self: &Arc<Self>, connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-        let server = KeyServiceServer::from_arc(self.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
+        let server = KeyServiceServer::new(Shared(self.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
         self.drain.serve(connection, move |request| server.clone().oneshot(request).map(|Ok(response)| response));
     }
 
@@ -58,20 +60,53 @@ impl GrpcService {
     }
 
     async fn admit(&self, metadata: &MetadataMap, operation: &'static str) -> Result<Call, Status> {
-        let header = |name: &str| metadata.get(name).and_then(|value| value.to_str().ok());
-        let id = header(REQUEST_ID_HEADER).and_then(|id| id.parse().ok()).unwrap_or_else(RequestId::random);
-        let token = header("authorization").and_then(|value| value.strip_prefix("Bearer "));
+        let id = metadata
+            .get(REQUEST_ID_HEADER)
+            .and_then(|id| id.to_str().ok()?.parse().ok())
+            .unwrap_or_else(RequestId::fresh);
+        self.admit_bearer(bearer(metadata), id, operation).await.map_err(|error| to_status(&error, id))
+    }
+
+    async fn admit_bearer(
+        &self,
+        token: Option<&str>,
+        id: RequestId,
+        operation: &'static str,
+    ) -> Result<Call, KmsError> {
         let caller = self
             .keys
             .authenticator
             .identify(token)
             .await
-            .or_else(|error| self.finish(&Entry::new(id, None, operation), Err(error)))?;
+            .or_else(|error| self.record(&Entry::new(id, None, operation), Err(error)))?;
         let call = Call { id, caller_name: caller.principal.to_string(), caller };
         match self.keys.catalog.trusted_age().and_then(|_| self.keys.calls.admit(&call.caller_name, Instant::now())) {
             Ok(()) => Ok(call),
-            Err(error) => self.finish(&call.entry(operation), Err(error)),
+            Err(error) => self.record(&call.entry(operation), Err(error)),
         }
+    }
+
+    async fn run(&self, call: Call, item: v1::BatchItem) -> Result<v1::ExecuteResponse, KmsError> {
+        let checked =
+            item.known().and_then(|operation| Ok((operation.verb(), keyfold_core::Request::try_from(operation)?)));
+        let (verb, request) = checked.or_else(|error| self.record(&call.entry("Execute"), Err(error)))?;
+        let mut entry = call.entry(verb.name());
+        let outcome = self.keys.execute(&call.caller.principal, &request, &mut entry).await;
+        self.record(&entry, outcome).map(Into::into)
+    }
+
+    async fn run_piped(
+        self: Arc<Self>,
+        token: Option<Arc<str>>,
+        request: v1::PipedRequest,
+    ) -> Result<v1::PipedResponse, Status> {
+        let id = request.request_id.try_into().map_or_else(|_| RequestId::fresh(), RequestId::from_bytes);
+        let result = async {
+            self.run(self.admit_bearer(token.as_deref(), id, "Execute").await?, request.item.unwrap_or_default()).await
+        };
+        let (outcome, failure) =
+            result.await.map_or_else(|error| (None, Some(error.into())), |outcome| (Some(outcome), None));
+        Ok(v1::PipedResponse { number: request.number, outcome, failure })
     }
 
     async fn manage_by_rules(
@@ -97,10 +132,14 @@ impl GrpcService {
         self.answer(&entry, response)
     }
 
-    fn finish<T>(&self, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, Status> {
+    fn record<T>(&self, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, KmsError> {
         let result = self.audit.record(entry, result);
         self.requests.with_label_values(&[entry.operation, result_name(&result)]).inc();
-        result.map_err(|error| to_status(&error, entry.request_id))
+        result
+    }
+
+    fn finish<T>(&self, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, Status> {
+        self.record(entry, result).map_err(|error| to_status(&error, entry.request_id))
     }
 
     fn answer<T>(&self, entry: &Entry<'_>, result: Result<impl Into<T>, KmsError>) -> Answer<T> {
@@ -108,8 +147,24 @@ impl GrpcService {
     }
 }
 
+fn bearer(metadata: &MetadataMap) -> Option<&str> {
+    metadata.get("authorization")?.to_str().ok()?.strip_prefix("Bearer ")
+}
+
+/// A stream outlives its call, and so needs the service by its `Arc`.
+struct Shared(Arc<GrpcService>);
+
+impl std::ops::Deref for Shared {
+    type Target = GrpcService;
+
+    fn deref(&self) -> &GrpcService {
+        &self.0
+    }
+}
+
 #[async_trait]
-impl key_service_server::KeyService for GrpcService {
+impl key_service_server::KeyService for Shared {
+    type ExecutePipedStream = BoxStream<'static, Result<v1::PipedResponse, Status>>;
     type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
 
     async fn lease(&self, request: Request<v1::LeaseRequest>) -> Answer<v1::LeaseResponse> {
@@ -129,14 +184,15 @@ impl key_service_server::KeyService for GrpcService {
 
     async fn execute(&self, request: Request<v1::BatchItem>) -> Answer<v1::ExecuteResponse> {
         let call = self.admit(request.metadata(), "Execute").await?;
-        let checked = request
-            .into_inner()
-            .known()
-            .and_then(|operation| Ok((operation.verb(), keyfold_core::Request::try_from(operation)?)));
-        let (verb, request) = checked.or_else(|error| self.finish(&call.entry("Execute"), Err(error)))?;
-        let mut entry = call.entry(verb.name());
-        let outcome = self.keys.execute(&call.caller.principal, &request, &mut entry).await;
-        self.answer(&entry, outcome)
+        let id = call.id;
+        self.run(call, request.into_inner()).await.map(Response::new).map_err(|error| to_status(&error, id))
+    }
+
+    async fn execute_piped(&self, request: Request<Streaming<v1::PipedRequest>>) -> Answer<Self::ExecutePipedStream> {
+        let (service, drain, token) = (self.0.clone(), self.drain.clone(), bearer(request.metadata()).map(Arc::from));
+        let requests = request.into_inner().take_until(async move { drain.started().await });
+        let runs = requests.map_ok(move |request| service.clone().run_piped(token.clone(), request));
+        Ok(Response::new(runs.try_buffer_unordered(PIPED_AT_ONCE).boxed()))
     }
 
     async fn describe_key(&self, request: Request<v1::DescribeKeyRequest>) -> Answer<v1::KeyMetadata> {

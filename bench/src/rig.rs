@@ -1,0 +1,107 @@
+//! The sidecar's own program and an operator, joined by TLS on loopback, each with its audit log in a file.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use keyfold_testkit::Connection;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::operator;
+use crate::process::{Server, free_address, in_role};
+
+pub struct Operator {
+    pub process: Server,
+    pub address: SocketAddr,
+    pub certificate: String,
+    folder: TempDir,
+}
+
+impl Operator {
+    pub fn start(manifests: &str) -> anyhow::Result<Self> {
+        let (folder, address) = (TempDir::new()?, free_address()?);
+        let made = rcgen::generate_simple_self_signed([address.ip().to_string()])?;
+        for (name, text) in [
+            ("manifests.yaml", manifests),
+            ("tls.crt", &made.cert.pem()),
+            ("tls.key", &made.signing_key.serialize_pem()),
+        ] {
+            fs::write(folder.path().join(name), text)?;
+        }
+        Ok(Self { process: Self::spawn(folder.path(), address)?, address, certificate: made.cert.pem(), folder })
+    }
+
+    /// By SIGKILL. Returns the seconds until it serves again.
+    pub fn restart(&mut self) -> anyhow::Result<f64> {
+        self.process.stop();
+        let started = Instant::now();
+        self.process = Self::spawn(self.folder.path(), self.address)?;
+        Ok(started.elapsed().as_secs_f64())
+    }
+
+    fn spawn(folder: &Path, address: SocketAddr) -> anyhow::Result<Server> {
+        let mut process =
+            Server::start(in_role(operator::ROLE)?.arg(folder).arg(address.to_string()).stdout(Stdio::piped()))?;
+        BufReader::new(process.0.stdout.take().context("it was piped")?)
+            .lines()
+            .next()
+            .context("the operator ended")??;
+        Ok(process)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+}
+
+pub struct Sidecar {
+    pub process: Server,
+    pub socket: String,
+    pub aws: String,
+    pub milliseconds_to_ready: f64,
+    audit: PathBuf,
+}
+
+impl Sidecar {
+    pub fn start(program: &Path, operator: &Operator) -> anyhow::Result<Self> {
+        let (socket, aws, audit) = (
+            operator.path("agent.sock").display().to_string(),
+            free_address()?.to_string(),
+            operator.path("agent.log"),
+        );
+        fs::write(operator.path("token"), "default:default")?;
+        let mut command = Command::new(program);
+        command.args([
+            "serve",
+            "--caller",
+            "default:default",
+            "--socket",
+            &socket,
+            "--aws",
+            &aws,
+            "--ca",
+            &operator.certificate,
+        ]);
+        command.arg(format!("--operator=https://{}", operator.address)).arg("--token-file").arg(operator.path("token"));
+        let started = Instant::now();
+        let process = Server::start(command.arg("--audit").arg(&audit).env("KEYFOLD_LOG", "error"))?;
+        while !Command::new(program).args(["probe", "--socket", &socket]).stderr(Stdio::null()).status()?.success() {
+            ensure!(started.elapsed() < Duration::from_secs(30), "the agent is not ready");
+        }
+        Ok(Self { process, socket, aws, milliseconds_to_ready: started.elapsed().as_secs_f64() * 1e3, audit })
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Value {
+        Connection::open(&self.socket).post(path, body).ok()
+    }
+
+    /// As a log's rotation would, so that a long run does not fill the disk.
+    pub fn truncate_audit(&self) -> anyhow::Result<()> {
+        fs::File::create(&self.audit).map(drop).context("cannot truncate the audit log")
+    }
+}

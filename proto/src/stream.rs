@@ -1,0 +1,59 @@
+//! A stream's message whose lists stop growing past their limits. Decoded whole, 4 MiB of tiny entries would take 50.
+
+use keyfold_core::context::MAX_CONTEXT_PAIRS;
+use keyfold_core::envelope::MAX_RECIPIENTS;
+use prost::bytes::{Buf, BufMut};
+use prost::encoding::{self, DecodeContext, WireType};
+use prost::{DecodeError, Message};
+
+use crate::v1;
+
+/// What is left of a list that was too long is still too long, so the usual check refuses it.
+#[derive(Default)]
+pub struct BoundedStreamRequest(pub v1::StreamRequest);
+
+impl Message for BoundedStreamRequest {
+    fn encode_raw(&self, output: &mut impl BufMut) {
+        self.0.encode_raw(output);
+    }
+
+    fn merge_field(
+        &mut self,
+        field: u32,
+        kind: WireType,
+        input: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), DecodeError> {
+        if self.0.context.len() > MAX_CONTEXT_PAIRS || self.0.also.len() > MAX_RECIPIENTS {
+            encoding::skip_field(kind, field, input, context)
+        } else {
+            self.0.merge_field(field, kind, input, context)
+        }
+    }
+
+    fn encoded_len(&self) -> usize {
+        self.0.encoded_len()
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_is_kept_up_to_one_past_its_limit() {
+        let decoded = |pairs: usize, keys| {
+            let context = (0..pairs).map(|n| (n.to_string(), String::new())).collect();
+            let sent = v1::StreamRequest { context, also: vec![String::new(); keys], keep: true, ..Default::default() };
+            let kept = BoundedStreamRequest::decode(&*sent.encode_to_vec()).unwrap().0;
+            (kept.context.len(), kept.also.len(), kept.keep)
+        };
+        assert_eq!(decoded(64, 15), (64, 15, true));
+        assert_eq!(decoded(9999, 0), (65, 0, false));
+        assert_eq!(decoded(0, 9999), (0, 17, false));
+    }
+}
