@@ -196,7 +196,12 @@ impl Agent {
     }
 
     pub(crate) fn finish<T>(&self, call: Call, entry: &Entry<'_>, result: Result<T, KmsError>) -> Result<T, KmsError> {
-        let result = self.audit.record(entry, result);
+        self.conclude(call, entry, result.as_ref().err()).and(result)
+    }
+
+    /// Audits and counts a call. It fails if the call did, or if the line cannot be written.
+    pub(crate) fn conclude(&self, call: Call, entry: &Entry<'_>, failure: Option<&KmsError>) -> Result<(), KmsError> {
+        let result = self.audit.record(entry, failure.cloned().map_or(Ok(()), Err));
         self.metrics.count(entry, &result, call.started.elapsed().as_secs_f64());
         result
     }

@@ -13,6 +13,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::agent::{Agent, Call};
 use crate::check::Question;
+use crate::operations::Items;
 use crate::streams::{StreamJob, StreamKind, drained_on_drop};
 
 pub struct GrpcFrontEnd(pub Arc<Agent>);
@@ -62,7 +63,7 @@ kms_service! {
         let call = Call::begin("Batch");
         let operations = request.into_inner().operations().or_else(|error| self.0.refuse(call, error));
         let operations = operations.map_err(|error| to_status(&error, call.id))?;
-        let items = operations.map(|operation| (operation.as_ref().ok().map(Operation::verb), operation));
+        let items = operations.map(|operation| Items { verb: operation.as_ref().ok().map(Operation::verb), operation, count: 1 });
         let mut results = Vec::new();
         let take = |id: RequestId, result: Result<(Verb, Outcome), KmsError>| {
             let failure = |error: KmsError| keyfold_proto::Answer::Failure(error.into());

@@ -27,7 +27,8 @@ impl KubernetesFrontEnd {
     async fn run(&self, call: Call, task: Task) -> Result<Outcome, KmsError> {
         let context = Context::from_pairs([("protocol", "kubernetes-kms-v2")])?;
         let request = keyfold_core::Request::new(Some(self.key.clone()), context, task);
-        Ok(self.agent.run(call, request, false).await?.outcome)
+        let mut request = request.or_else(|error| self.agent.refuse(call, error))?;
+        Ok(self.agent.run(call, &mut request, false).await?.outcome)
     }
 }
 

@@ -8,7 +8,7 @@ use keyfold_core::lease::MAX_LEASED_VERSIONS;
 use keyfold_core::request::{KeyUse, Rewrap};
 use keyfold_core::subkey::UnlockedKey;
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId, Task};
-use keyfold_proto::{Operation, Verb, random_bytes};
+use keyfold_proto::{Operation, Verb, random_bytes, v1};
 use keyfold_runtime::audit::Entry;
 use tokio::sync::SemaphorePermit;
 
@@ -25,32 +25,58 @@ pub(crate) struct Served {
     pub lease: Arc<HeldLease>,
 }
 
+/// One or more items of a batch that are in a row and alike, and so are read once.
+pub struct Items {
+    pub verb: Option<Verb>,
+    pub operation: Result<Operation, KmsError>,
+    pub count: usize,
+}
+
+#[allow(clippy::large_enum_variant, reason = "the large one is the common one")]
+enum Work {
+    Refuse(KmsError),
+    Random(v1::GenerateRandomRequest),
+    Use(Request),
+}
+
+impl Work {
+    fn of(operation: Result<Operation, KmsError>) -> Self {
+        match operation {
+            Ok(Operation::GenerateRandom(request)) => Self::Random(request),
+            operation => operation.and_then(Request::try_from).map_or_else(Self::Refuse, Self::Use),
+        }
+    }
+}
+
 impl Agent {
     pub(crate) async fn operate(
         &self,
         call: Call,
         operation: Result<Operation, KmsError>,
     ) -> Result<Outcome, KmsError> {
-        match operation {
-            Ok(Operation::GenerateRandom(request)) => self.finish(call, &self.entry(call), random_bytes(request)),
-            operation => Ok(self.run(call, operation.and_then(Request::try_from), false).await?.outcome),
+        self.work(call, &mut Work::of(operation)).await
+    }
+
+    async fn work(&self, call: Call, work: &mut Work) -> Result<Outcome, KmsError> {
+        match work {
+            Work::Refuse(error) => self.refuse(call, error.clone()),
+            Work::Random(request) => self.finish(call, &self.entry(call), random_bytes(*request)),
+            Work::Use(request) => Ok(self.run(call, request, false).await?.outcome),
         }
     }
 
     /// A dry run does all the work, and withholds the result.
-    pub(crate) async fn run(
-        &self,
-        call: Call,
-        request: Result<Request, KmsError>,
-        is_dry: bool,
-    ) -> Result<Served, KmsError> {
-        let mut request = request.or_else(|error| self.refuse(call, error))?;
+    pub(crate) async fn run(&self, call: Call, request: &mut Request, is_dry: bool) -> Result<Served, KmsError> {
         if let Task::Rewrap(_) = request.task {
-            Box::pin(self.choose_entry(call.id, &mut request)).await.or_else(|error| self.refuse(call, error))?;
+            Box::pin(self.choose_entry(call.id, request)).await.or_else(|error| self.refuse(call, error))?;
         }
         let mut entry = self.entry(call);
-        let result = self.perform(&request, &mut entry).await;
-        self.finish(call, &entry, result.and_then(|served| if is_dry { Err(KmsError::dry_run()) } else { Ok(served) }))
+        let mut result = self.perform(request, &mut entry).await;
+        if is_dry && result.is_ok() {
+            result = Err(KmsError::dry_run());
+        }
+        self.conclude(call, &entry, result.as_ref().err())?;
+        result
     }
 
     /// Held while a batch is read and run, which bounds the memory of those in flight.
@@ -61,18 +87,25 @@ impl Agent {
     /// Hands each item's result to `take`, in order.
     pub(crate) async fn batch(
         &self,
-        items: impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>,
+        items: impl Iterator<Item = Items>,
         mut take: impl FnMut(RequestId, Result<(Verb, Outcome), KmsError>),
     ) {
-        let deadline = Instant::now() + BATCH_TIME;
-        for (index, (verb, operation)) in items.enumerate() {
-            let call = Call::begin(verb.map_or("Batch", Verb::name));
-            let late =
-                || ErrorCode::DependencyTimeout.because(format!("the batch ran for {BATCH_TIME:?} before this item"));
-            let outcome = self.operate(call, if call.started < deadline { operation } else { Err(late()) }).await;
-            take(call.id, outcome.map(|outcome| (verb.unwrap_or(Verb::GenerateRandom), outcome)));
-            if index % ITEMS_IN_A_TURN == ITEMS_IN_A_TURN - 1 {
-                tokio::task::yield_now().await;
+        let (deadline, mut done) = (Instant::now() + BATCH_TIME, 0);
+        for Items { verb, operation, count } in items {
+            let mut work = Work::of(operation);
+            for _ in 0..count {
+                let call = Call::begin(verb.map_or("Batch", Verb::name));
+                if call.started >= deadline {
+                    let late = format!("the batch ran for {BATCH_TIME:?} before this item");
+                    work = Work::Refuse(ErrorCode::DependencyTimeout.because(late));
+                }
+                let outcome = self.work(call, &mut work).await;
+                // An item with no verb was refused.
+                take(call.id, outcome.map(|outcome| (verb.unwrap_or(Verb::GenerateRandom), outcome)));
+                done += 1;
+                if done % ITEMS_IN_A_TURN == 0 {
+                    tokio::task::yield_now().await;
+                }
             }
         }
     }

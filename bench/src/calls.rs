@@ -127,16 +127,24 @@ pub fn warm(program: &Path, report: &mut Report) -> anyhow::Result<()> {
 pub fn batch(program: &Path, report: &mut Report) -> anyhow::Result<()> {
     let operator = Operator::start(&granted_key("orders", ""))?;
     let sidecar = Sidecar::start(program, &operator)?;
-    let item = format!(r#"{{"operation":"generate-data-key","key":"orders","context":{}}}"#, context());
-    let items = format!(r#"{{"items":[{}]}}"#, vec![item; BATCH_ITEMS].join(","));
-    let (batch, single) =
-        (Target::new(Protocol::Http, &sidecar.socket, "/batch", items)?, data_keys(&sidecar, "orders")?);
-    let measured =
-        rounds(|| batch.measure(&[&sidecar.process], 2), || single.measure(&[&sidecar.process], CONNECTIONS))?;
-    measured.iter().try_for_each(|(sample, _)| check_data_key(&sidecar, Protocol::Http, &sample.last_answer))?;
-    let keys =
-        pairs(&measured, |sample| sample.per_second).map(|(batches, singles)| (batches * BATCH_ITEMS as f64, singles));
-    report.ratio("batches of 1,000", "keys a second", keys, Bound::AtLeast(3.0));
+    let single = data_keys(&sidecar, "orders")?;
+    for (name, are_alike, bound) in
+        [("batches of 1,000", true, Bound::AtLeast(3.0)), ("with a context for each", false, Bound::None)]
+    {
+        let item = |left: usize| {
+            let context = if are_alike || left == 0 { context() } else { json!({"tenant": format!("{left:04}")}) };
+            format!(r#"{{"operation":"generate-data-key","key":"orders","context":{context}}}"#)
+        };
+        let items = format!(r#"{{"items":[{}]}}"#, Vec::from_iter((0..BATCH_ITEMS).rev().map(item)).join(","));
+        let batch = Target::new(Protocol::Http, &sidecar.socket, "/batch", items)?;
+        let measured =
+            rounds(|| batch.measure(&[&sidecar.process], 2), || single.measure(&[&sidecar.process], CONNECTIONS))?;
+        measured.iter().try_for_each(|(sample, _)| check_data_key(&sidecar, Protocol::Http, &sample.last_answer))?;
+        let keys = pairs(&measured, |sample| sample.per_second)
+            .map(|(batches, singles)| (batches * BATCH_ITEMS as f64, singles));
+        report.ratio(name, "keys a second", keys, bound);
+        sidecar.truncate_audit()?;
+    }
     Ok(())
 }
 

@@ -36,12 +36,10 @@ fn main() -> anyhow::Result<()> {
     let arguments = Vec::from_iter(std::env::args().skip(1));
     match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         [bare_hsm::ROLE, data] => bare_hsm::call(Path::new(data)),
-        [process::SPINNER_ROLE] => loop {
-            std::hint::spin_loop()
-        },
+
         [operator::ROLE, folder, address] => operator::serve(Path::new(folder), address),
         [agent, ref chosen @ ..] => {
-            let (mut report, _awake) = (Report::default(), process::keep_cores_awake()?);
+            let mut report = Report::default();
             for (name, section) in SECTIONS.iter().filter(|(name, _)| chosen.is_empty() || chosen.contains(name)) {
                 println!("\n== {name}");
                 section(Path::new(agent), &mut report)?;

@@ -7,7 +7,6 @@ use std::process::{Child, Command};
 use anyhow::Context;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-pub const SPINNER_ROLE: &str = "spinner";
 const SERVER_CORE: usize = 0;
 const LOAD_CORE: usize = 1;
 /// Linux's `USER_HZ`.
@@ -18,18 +17,6 @@ fn pin_to(core: usize) -> anyhow::Result<()> {
     let mut cores = CpuSet::new();
     cores.set(core);
     sched_setaffinity(None, &cores).context("the benchmark needs cores 0 and 1")
-}
-
-/// A virtual core that halts takes its host up to milliseconds to wake, and the waker pays. So each core spins whenever
-/// it has nothing else to do, as with the kernel's `idle=poll`.
-pub fn keep_cores_awake() -> anyhow::Result<[Server; 2]> {
-    let spin_on = |core| {
-        pin_to(core)?;
-        let spinner =
-            Command::new("chrt").args(["--idle", "0"]).arg(std::env::current_exe()?).arg(SPINNER_ROLE).spawn();
-        anyhow::Ok(Server(spinner.context("cannot run chrt")?))
-    };
-    Ok([spin_on(SERVER_CORE)?, spin_on(LOAD_CORE)?])
 }
 
 pub fn free_address() -> anyhow::Result<SocketAddr> {

@@ -21,10 +21,10 @@ fn header() -> Vec<u8> {
     Preamble::new(&fixed_key(), vec![ciphertext(), ciphertext()]).to_bytes()
 }
 
-/// `CIPHERTEXT` and `HEADER` stand for valid ones, in base64.
+/// `WRAPPED` and `HEADER` stand for valid ones, in base64.
 fn texts(texts: &[&str]) -> Seeds {
     let filled = |text: &&str| {
-        text.replace("CIPHERTEXT", &to_base64(ciphertext().as_bytes())).replace("HEADER", &to_base64(&header()))
+        text.replace("WRAPPED", &to_base64(ciphertext().as_bytes())).replace("HEADER", &to_base64(&header()))
     };
     texts.iter().map(|text| filled(text).into_bytes()).collect()
 }
@@ -63,10 +63,10 @@ pub fn keys() -> Seeds {
 
 const BODIES: [(Verb, &str); 9] = [
     (Verb::Encrypt, r#"{"plaintext": "aGk", "context": {"a": "é"}, "algorithm": "SYMMETRIC_DEFAULT"}"#),
-    (Verb::Decrypt, r#"{"ciphertext": "CIPHERTEXT", "version": 1}"#),
+    (Verb::Decrypt, r#"{"ciphertext": "WRAPPED", "version": 1}"#),
     (Verb::GenerateDataKey, r#"{"bytes": 16, "plaintext": false}"#),
     (Verb::GenerateDataKeyPair, r#"{"key_spec": "ECC_P256"}"#),
-    (Verb::ReEncrypt, r#"{"ciphertext": "CIPHERTEXT", "source_key": "a", "source_context": {}}"#),
+    (Verb::ReEncrypt, r#"{"ciphertext": "WRAPPED", "source_key": "a", "source_context": {}}"#),
     (Verb::RewrapHeader, r#"{"header": "HEADER", "entry": 1, "keep": true, "from": "a"}"#),
     (Verb::DeriveKey, r#"{"entity": "e", "purpose": "p", "version_id": "3f0c9a52-7a0e-4b53-9d51-0c1f4f6f7a11"}"#),
     (Verb::Verify, r#"{"message": "", "signature": "_-8=", "message_type": "DIGEST"}"#),
@@ -109,7 +109,7 @@ pub fn aws_requests() -> Seeds {
     texts(&[
         "GenerateDataKey\n{\"KeyId\": \"alias/a\", \"KeySpec\": \"AES_256\", \"EncryptionContext\": {\"a\": \"b\"}}",
         "ReEncrypt\n{\"DestinationKeyId\": \"a\", \"SourceKeyId\": \"b\", \"DryRun\": true, \"DryRunModifiers\": [\"IGNORE_CIPHERTEXT\"]}",
-        "Decrypt\n{\"CiphertextBlob\": \"CIPHERTEXT\"}",
+        "Decrypt\n{\"CiphertextBlob\": \"WRAPPED\"}",
         "Sign\n{\"KeyId\": \"a\", \"Message\": \"AA==\", \"MessageType\": \"RAW\", \"SigningAlgorithm\": \"ECDSA_SHA_256\"}",
         "CreateKey\n{\"KeySpec\": \"ECC_NIST_P256\", \"KeyUsage\": \"SIGN_VERIFY\", \"Tags\": [{\"TagKey\": \"a\", \"TagValue\": \"\"}]}",
         "CreateGrant\n{\"KeyId\": \"a\", \"Name\": \"n\", \"GranteePrincipal\": \"arn:aws:iam::0:role/a/b\", \"Operations\": [\"Decrypt\"], \
@@ -142,7 +142,7 @@ pub fn manifests() -> Seeds {
 
 pub fn exports() -> Seeds {
     texts(&[
-        r#"{"id": 1, "ciphertext": "CIPHERTEXT", "context": {"a": "b"}, "key_id": "00000000-0000-0000-0000-000000000000", "version": 1}"#,
-        "\u{feff}{\"context\": \"{\\\"a\\\": \\\"b\\\"}\", \"ciphertext\": \"CIPHERTEXT\"}\r\n",
+        r#"{"id": 1, "ciphertext": "WRAPPED", "context": {"a": "b"}, "key_id": "00000000-0000-0000-0000-000000000000", "version": 1}"#,
+        "\u{feff}{\"context\": \"{\\\"a\\\": \\\"b\\\"}\", \"ciphertext\": \"WRAPPED\"}\r\n",
     ])
 }

@@ -161,7 +161,7 @@ impl Cryptography {
 
     pub async fn serve(self, agent: &Agent, call: Call, json: &[u8]) -> Result<Vec<u8>, KmsError> {
         match self.parse(json).or_else(|error| agent.refuse(call, error))? {
-            Plan::Run { request, is_dry } => match agent.run(call, Ok(request), is_dry).await {
+            Plan::Run { mut request, is_dry } => match agent.run(call, &mut request, is_dry).await {
                 Err(error) if self == Self::GetPublicKey && error.code == ErrorCode::InvalidKeyUsage => {
                     Err(ErrorCode::UnsupportedOperation.because(error.message))
                 }

@@ -15,26 +15,25 @@ use serde_json::value::RawValue;
 
 use super::bodies::{explain, from_json};
 use crate::agent::Agent;
-
-const USUAL_ANSWER_BYTES: usize = 384;
+use crate::operations::Items;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct BatchBody<'a> {
     #[serde(borrow)]
-    items: Items<'a>,
+    items: Texts<'a>,
 }
 
 /// Up to one more than the limit.
-struct Items<'a>(Vec<&'a RawValue>);
+struct Texts<'a>(Vec<&'a RawValue>);
 
-impl<'de: 'a, 'a> Deserialize<'de> for Items<'a> {
+impl<'de: 'a, 'a> Deserialize<'de> for Texts<'a> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_seq(Self(Vec::new()))
     }
 }
 
-impl<'de: 'a, 'a> Visitor<'de> for Items<'a> {
+impl<'de: 'a, 'a> Visitor<'de> for Texts<'a> {
     type Value = Self;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -54,13 +53,14 @@ impl<'de: 'a, 'a> Visitor<'de> for Items<'a> {
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-pub fn parse(json: &[u8]) -> Result<impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>, KmsError> {
-    let items = from_json::<BatchBody<'_>>(json)?.items.0;
-    check_batch_size(items.len())?;
-    Ok(items.into_iter().map(|item| {
+pub fn parse(json: &[u8]) -> Result<impl Iterator<Item = Items>, KmsError> {
+    let texts = from_json::<BatchBody<'_>>(json)?.items.0;
+    check_batch_size(texts.len())?;
+    let runs = Vec::from_iter(texts.chunk_by(|one, next| one.get() == next.get()).map(|run| (run[0], run.len())));
+    Ok(runs.into_iter().map(|(text, count)| {
         let mut verb = None;
-        let operation = parse_item(item.get(), &mut verb);
-        (verb, operation)
+        let operation = parse_item(text.get(), &mut verb);
+        Items { verb, operation, count }
     }))
 }
 
@@ -110,11 +110,8 @@ fn parse_item(json: &str, known_verb: &mut Option<Verb>) -> Result<Operation, Km
     Ok(verb.read(rest()).map_err(|error| explain(error, locate))?.with_key(key.into_owned()))
 }
 
-pub async fn answer(
-    agent: &Agent,
-    items: impl Iterator<Item = (Option<Verb>, Result<Operation, KmsError>)>,
-) -> Vec<u8> {
-    let mut text = Vec::with_capacity(USUAL_ANSWER_BYTES * (1 + items.size_hint().0));
+pub async fn answer(agent: &Agent, items: impl Iterator<Item = Items>) -> Vec<u8> {
+    let mut text = Vec::new();
     raw(&mut text, r#"{"items":["#);
     let write = |id: RequestId, result: Result<(Verb, Outcome), KmsError>| {
         match result {

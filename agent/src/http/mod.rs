@@ -103,14 +103,24 @@ async fn handle_rest(
             Ok(json(&management::answer_body(agent.manage(call, action.map(Into::into)).await?)?))
         }
         Route::Describe => {
+            ignore(body);
             Ok(json(&agent.describe(call, target.refuse_query().and_then(|()| target.required_key())).await?))
         }
-        Route::List => Ok(json(&agent.list(call, target.page()).await?)),
+        Route::List => {
+            ignore(body);
+            Ok(json(&agent.list(call, target.page()).await?))
+        }
         Route::PublicKey | Route::Operation(_) => {
+            ignore(body);
             let (request, format) = target.public_key().or_else(|error| agent.refuse(call, error))?;
             Ok(public_key(agent.operate(call, Ok(Operation::GetPublicKey(request))).await?, format))
         }
     }
+}
+
+/// hyper would close a connection whose body is left unread.
+fn ignore(body: Incoming) {
+    drop(drained_on_drop(body.into_data_stream()));
 }
 
 fn public_key(outcome: Outcome, format: PublicKeyFormat) -> Response<Body> {
@@ -124,7 +134,7 @@ fn public_key(outcome: Outcome, format: PublicKeyFormat) -> Response<Body> {
 }
 
 fn without_route(agent: &Agent, method: &Method, uri: &Uri, body: Incoming) -> Response<Body> {
-    drop(drained_on_drop(body.into_data_stream()));
+    ignore(body);
     if let Some(response) = keyfold_runtime::metrics::observe(uri.path(), &agent.registry, || agent.readiness()) {
         return response.map(Either::Left);
     }
@@ -169,7 +179,7 @@ pub fn parse_only(method: &Method, uri: &Uri, body: &[u8]) -> Result<(), KmsErro
     let checked = |operation: Result<Operation, KmsError>| keyfold_core::Request::try_from(operation?).map(drop);
     match target.route {
         Route::Operation(verb) => checked(operation(verb, &target, body)),
-        Route::Batch => batch::parse(body)?.map(|(_, operation)| checked(operation)).fold(Ok(()), Result::and),
+        Route::Batch => batch::parse(body)?.map(|items| checked(items.operation)).fold(Ok(()), Result::and),
         Route::Check => bodies::parse_question(target.required_key()?, body).map(drop),
         Route::Seal | Route::Open | Route::Rewrap => target.stream_job().map(drop),
         Route::Manage(verb) => management::parse(verb, &target, body).map(drop),

@@ -173,9 +173,9 @@ impl OpenStream {
         &self,
         call: Call,
         operation: &'static str,
-        request: Request,
+        mut request: Request,
     ) -> Result<Vec<u8>, KmsError> {
-        Ok(self.agent.run(Call { operation, ..call }, Ok(request), false).await?.outcome.output.unwrap_or_default())
+        Ok(self.agent.run(Call { operation, ..call }, &mut request, false).await?.outcome.output.unwrap_or_default())
     }
 
     fn audit_at_end(self, output: ByteStream) -> ByteStream {

@@ -242,8 +242,9 @@ fn present(answer: Answer, key_format: KeyFormat, out: Option<&Path>, format: Fo
 async fn batch(path: Option<&Path>, delivery: Delivery, format: Format) -> anyhow::Result<()> {
     ensure!(delivery.out.is_none(), "a batch has several results; leave -o out, and give --output json");
     let text = input::bytes(path, MAX_BATCH_BYTES).await?;
-    let numbered = keyfold_agent::parse_batch(text.expose())?.enumerate();
-    let operations = numbered.map(|(index, (_, operation))| operation.with_context(|| format!("item {}", index + 1)));
+    let items = keyfold_agent::parse_batch(text.expose())?;
+    let numbered = items.flat_map(|items| std::iter::repeat_n(items.operation, items.count)).enumerate();
+    let operations = numbered.map(|(index, operation)| operation.with_context(|| format!("item {}", index + 1)));
     let results = run_batch(&mut delivery.connection.connect().await?, operations.collect::<Result<_, _>>()?).await?;
     let first_failure = results.iter().find_map(|result| result.as_ref().err().cloned());
     let items =

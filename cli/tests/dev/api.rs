@@ -160,3 +160,16 @@ fn one_connection_takes_short_and_other_calls_sent_ahead_and_in_pieces() {
         assert_eq!([shape(answers[0]), shape(answers[1])], [shape(answers[3]), shape(answers[4])]);
     }
 }
+
+#[test]
+fn a_body_that_a_get_does_not_need_leaves_the_connection_open() {
+    use std::io::{BufRead, BufReader, Write};
+    let dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    let mut connection = std::os::unix::net::UnixStream::connect(dev.socket()).unwrap();
+    let mut lines = BufReader::new(connection.try_clone().unwrap()).lines().map(Result::unwrap);
+    for path in ["/keys", "/keys/orders", "/keys/orders/public-key", "/none", "/keys"] {
+        write!(connection, "GET {path} HTTP/1.1\r\nhost: a\r\ncontent-length: 2\r\n\r\n").unwrap();
+        assert!(lines.any(|line| line.starts_with('{')), "{path}");
+        connection.write_all(b"{}").unwrap();
+    }
+}

@@ -116,3 +116,22 @@ fn each_item_of_a_batch_has_its_own_result_and_audit_line_in_order() {
         assert_eq!(result["request_id"], line["request_id"]);
     }
 }
+
+#[test]
+fn items_that_are_alike_each_get_a_key_of_their_own_whatever_the_order_of_their_fields() {
+    let dev = Dev::with(KEYFOLD, &usable_key("orders", ""));
+    let items = [
+        r#"{"operation": "generate-data-key", "key": "orders", "bytes": 16}"#,
+        r#"{"bytes": 16, "key": "orders", "operation": "generate-data-key"}"#,
+        r#"{"operation": "generate-data-key", "key": "orders", "key": "other"}"#,
+        r#"{"operation": "generate-data-key", "key": "orders", "byte": 16}"#,
+    ];
+    let body = format!(r#"{{"items": [{}]}}"#, items.map(|item| [item; 100].join(",")).join(","));
+    let answer = dev.call("POST", "/batch", body.as_bytes()).ok();
+    let (made, refused) = answer["items"].as_array().unwrap().split_at(200);
+    for field in ["plaintext", "ciphertext", "request_id"] {
+        assert_eq!(std::collections::HashSet::<&Value>::from_iter(made.iter().map(|item| &item[field])).len(), 200);
+    }
+    assert!(made.iter().all(|item| keyfold_testkit::from_base64(&item["plaintext"]).len() == 16));
+    assert_eq!(refused.iter().filter(|item| item["code"] == "ValidationException").count(), 200);
+}

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use keyfold_testkit::{Dev, base64, project_file, run};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::KEYFOLD;
 
@@ -36,6 +36,42 @@ fn a_backup_with_imported_and_hsm_keys_under_a_rotated_root_opens() {
         );
     }
     assert_eq!(dev.records().len(), 3);
+}
+
+#[test]
+fn keys_of_each_family_made_through_the_socket_give_the_results_that_they_gave() {
+    let mut dev = Dev::new(KEYFOLD);
+    run(Command::new("cp").arg("-R").arg(project_file("cli/tests/frozen/keys-1/.")).arg(dev.path("")), b"").text();
+    dev.start(&[]);
+    let read = |name: &str| fs::read(dev.path(name)).unwrap();
+    let post = |key: &str, route: &str, body| dev.post(&format!("/keys/{key}/{route}"), body).ok();
+    let message = base64("frozen");
+
+    for key in ["hmac", "hmac-hsm", "hmac-imported"] {
+        assert_eq!(post(key, "generate-mac", json!({"message": message}))["mac"], base64(read(&format!("{key}.mac"))));
+    }
+    for key in ["ecc", "ecc-hsm", "ed-imported", "ml-dsa"] {
+        let fresh = post(key, "sign", json!({"message": message}))["signature"].take();
+        for signature in [base64(read(&format!("{key}.signature"))).into(), fresh] {
+            assert_eq!(post(key, "verify", json!({"message": message, "signature": signature}))["valid"], true);
+        }
+    }
+    assert_eq!(post("rsa", "decrypt", json!({"ciphertext": base64(read("rsa.ciphertext"))}))["plaintext"], message);
+    let [shared, derived] =
+        ["ml-kem.json", "derived.json"].map(|name| serde_json::from_slice::<Value>(&read(name)).unwrap());
+    assert_eq!(
+        post("ml-kem", "decapsulate", json!({"ciphertext": shared["ciphertext"]}))["shared_secret"],
+        shared["shared_secret"]
+    );
+    let entity = json!({"entity": "user-7", "purpose": "search", "context": {"tenant": "acme"}});
+    assert_eq!(post("alias/orders", "derive-key", entity), derived);
+    for key in ["aes", "second"] {
+        assert_eq!(
+            dev.call("POST", &format!("/keys/{key}/open?context.tenant=acme"), &read("two-keys.envelope")).bytes(),
+            b"frozen"
+        );
+    }
+    assert_eq!(dev.records().len(), 11);
 }
 
 #[test]

@@ -40,7 +40,11 @@ impl Head {
         number(output, self.seq);
         self.hash = link(&self.hash, &output[start..]);
         let mut digits = [0; 64];
-        hex::encode_to_slice(self.hash, &mut digits).expect("two digits for each byte");
+        // Arithmetic, and not a table, so that the compiler does all the bytes at once.
+        let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
+        for (pair, byte) in digits.chunks_exact_mut(2).zip(self.hash) {
+            (pair[0], pair[1]) = (digit(byte >> 4), digit(byte & 15));
+        }
         raw(output, HASH_FIELD);
         output.extend_from_slice(&digits);
         raw(output, "\"}\n");
