@@ -17,5 +17,7 @@ libfuzzer_sys::fuzz_target!(
         let corpus = env::var("KEYFOLD_CORPUS").expect("KEYFOLD_CORPUS names a folder");
         fs::write(Path::new(&corpus).join(format!("seed-{index}")), seed).expect("the corpus is writable");
     },
-    |input: &[u8]| _ = (CHOSEN.run)(input)
+    |input: &[u8]| {
+        (CHOSEN.run)(input);
+    }
 );

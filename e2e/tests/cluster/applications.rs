@@ -110,7 +110,7 @@ fn kubectl_keyfold_manages_and_uses_keys_by_the_kubeconfig() {
 #[test]
 fn the_go_and_node_examples_run() {
     let dev = Dev::with(format!("{}/keyfold", setting("BINARIES")), &granted_key("orders", ""));
-    let mut node = Command::new("node");
+    let mut node = Command::new(setting("NODE"));
     node.arg(project_file("examples/envelope.mjs"));
     for mut example in [node, Command::new(format!("{}/envelope", setting("BINARIES")))] {
         assert_eq!(run(example.env("KEYFOLD_SOCKET", dev.socket()), b"").text(), "hello\n");
