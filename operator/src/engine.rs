@@ -84,6 +84,7 @@ impl Engine {
             store: self.reconciler.store.clone(),
             vault: self.vault.clone(),
             audit: audit.clone(),
+            opened: Default::default(),
         };
         Arc::new(GrpcService {
             keys,

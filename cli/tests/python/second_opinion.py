@@ -4,12 +4,13 @@ import base64
 import hashlib
 import os
 
-from agent import call
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 from cryptography.hazmat.primitives.serialization import load_der_public_key, load_pem_public_key
 from dilithium_py import ml_dsa
 from kyber_py import ml_kem
+
+from agent import call
 
 MESSAGE = b"a message"
 

@@ -14,13 +14,14 @@ import unittest
 import urllib.request
 from pathlib import Path
 
-import agent
 import boto3
 import botocore.config
 import grpc
 from botocore.exceptions import ClientError
 from cryptography.hazmat.primitives import hashes, keywrap, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, padding
+
+import agent
 
 ACCOUNT = "arn:aws:iam::000000000000"
 OAEP = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)

@@ -2,7 +2,7 @@
 
 mod authority;
 mod leader;
-mod live_records;
+mod live_list;
 mod prepare;
 mod reviewer;
 pub(crate) mod soft_token;

@@ -9,34 +9,39 @@ use keyfold_core::KeyName;
 use keyfold_core::roots::DEFAULT_ENVIRONMENT;
 use kube::api::{DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::runtime::events::{self, EventType, Recorder, Reporter};
-use kube::{Api, Client, ResourceExt};
+use kube::{Api, Client};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::live_records::LiveRecords;
-use crate::records::{SECRET_TYPE, StoredRecord};
+use super::live_list::LiveList;
+use crate::records::{KEY_LABEL, SECRET_TYPE, StoredRecord, key_digest};
 use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, Kind, Meta, ObjectName};
 use crate::store::{Editor, Event, Store, StoreError};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const PAGE_SIZE: u32 = 500;
 const MAX_EVENT_BYTES: usize = 1024;
+/// The API server keeps this label on every namespace.
+const NAME_LABEL: &str = "kubernetes.io/metadata.name";
 
 pub struct ClusterStore {
     client: Client,
     pub(super) secrets: Api<Secret>,
     reporter: Reporter,
-    live_records: LiveRecords,
+    live_records: LiveList<Secret>,
+    live_environments: LiveList<Namespace>,
 }
 
 impl ClusterStore {
     pub fn new(client: Client, key_namespace: &str, identity: &str) -> Self {
         let reporter = Reporter { controller: "keyfold.dev/operator".to_owned(), instance: Some(identity.to_owned()) };
+        let (secrets, all) = (Api::namespaced(client.clone(), key_namespace), ListParams::default);
         Self {
-            secrets: Api::namespaced(client.clone(), key_namespace),
+            live_records: LiveList::new(secrets.clone(), all().fields(&record_selector()), KEY_LABEL),
+            live_environments: LiveList::new(Api::all(client.clone()), all().labels(ENVIRONMENT_LABEL), NAME_LABEL),
+            secrets,
             client,
             reporter,
-            live_records: LiveRecords::default(),
         }
     }
 
@@ -95,7 +100,7 @@ async fn unless_gone<T>(request: impl Future<Output = kube::Result<T>>) -> kube:
 #[async_trait]
 impl Store for ClusterStore {
     async fn record_names(&self, key: &KeyName) -> Result<Vec<String>, StoreError> {
-        self.live_records.names(&self.secrets, key).await
+        Ok(self.live_records.labelled(key_digest(key)).await?.into_iter().filter_map(|secret| secret.name).collect())
     }
 
     async fn object(&self, name: &ObjectName) -> Result<Option<DynamicObject>, StoreError> {
@@ -103,8 +108,9 @@ impl Store for ClusterStore {
     }
 
     async fn environment(&self, namespace: &str) -> Result<String, StoreError> {
-        let namespace = call(Api::<Namespace>::all(self.client.clone()).get(namespace)).await?;
-        Ok(namespace.labels().get(ENVIRONMENT_LABEL).map_or(DEFAULT_ENVIRONMENT, String::as_str).to_owned())
+        let found = self.live_environments.labelled(namespace.to_owned()).await?.pop();
+        let label = found.and_then(|namespace| namespace.labels?.remove(ENVIRONMENT_LABEL));
+        Ok(label.unwrap_or_else(|| DEFAULT_ENVIRONMENT.to_owned()))
     }
 
     async fn create_record(&self, record: &StoredRecord) -> Result<(), StoreError> {

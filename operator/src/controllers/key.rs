@@ -117,6 +117,13 @@ impl Reconciler {
         is_current.then_some(()).ok_or(StoreError::Conflict)
     }
 
+    /// A key stays in the environment of its first version, and its namespace's label may have only just been set.
+    async fn confirm_environment(&self, key: &Seen, trigger: Trigger) -> Result<(), StoreError> {
+        let is_current =
+            trigger != Trigger::Creation || self.store.environment(&key.name.namespace).await? == key.environment;
+        is_current.then_some(()).ok_or(StoreError::Conflict)
+    }
+
     pub(super) async fn seal_for(
         &self,
         key: &Seen,
@@ -133,12 +140,7 @@ impl Reconciler {
             let message = format!("the namespace has its {quota} keys; destroy one, or raise limits.keysPerNamespace");
             return Err(Trouble::Report(Health::not_ready("QuotaExceeded", message)));
         }
-        self.confirm_spec(key).await?;
-        self.confirm_records(key).await?;
-        // A key stays in the environment of its first version, and its namespace's label may have only just been set.
-        if trigger == Trigger::Creation && self.store.environment(&key.name.namespace).await? != key.environment {
-            return Err(StoreError::Conflict.into());
-        }
+        tokio::try_join!(self.confirm_spec(key), self.confirm_records(key), self.confirm_environment(key, trigger))?;
         let mut version = self.draft_version(key, spec, trigger, number);
         let key_spec = version.shape.key_spec;
         let material = match version.shape.origin {

@@ -14,7 +14,7 @@ use crate::metrics::Metrics;
 use crate::resources::ObjectName;
 use crate::store::StoreError;
 
-const PARALLEL_RECONCILES: usize = 64;
+const PARALLEL_RECONCILES: usize = 128;
 /// Timers do not follow the wall clock when it is corrected, so a long wait is made of short ones.
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()

@@ -8,6 +8,7 @@ use keyfold_core::record::Content;
 use keyfold_core::{ErrorCode, KmsError};
 use keyfold_hsm::WrappedVersion;
 use keyfold_runtime::audit::{AuditLog, CHECKPOINT_INTERVAL};
+use parking_lot::Mutex;
 
 use super::CATCH_UP_TIME;
 use crate::catalog::{Catalog, Record};
@@ -24,6 +25,8 @@ pub struct Notary {
     pub store: Arc<dyn Store>,
     pub vault: Arc<HsmVault>,
     pub audit: AuditLog,
+    /// The signing key, still wrapped, and the seal of the record that it came from.
+    pub opened: Mutex<Option<(Vec<u8>, WrappedVersion)>>,
 }
 
 impl Notary {
@@ -53,14 +56,23 @@ impl Notary {
 
     pub async fn sign(&self, head: Head, caller: &str) -> Result<Checkpoint, KmsError> {
         let (record, key) = self.key_record().await?;
-        let domain = record.header.as_ref().ok_or_else(no_key)?.domain.clone();
-        let wrapped = self.vault.open(&record.stored.sealed).await.map_err(Trouble::from)?.expose().to_vec();
+        let wrapped = self.wrapped_key(&record).await?;
         let mut checkpoint =
             Checkpoint { head, caller: caller.to_owned(), signed_at: Timestamp::now(), key, signature: Vec::new() };
-        checkpoint.signature =
-            self.vault.sign(&WrappedVersion { domain, wrapped }, &checkpoint.digest()).await.map_err(Trouble::from)?;
+        checkpoint.signature = self.vault.sign(&wrapped, &checkpoint.digest()).await.map_err(Trouble::from)?;
         self.audit.record_checkpoint(&checkpoint)?;
         Ok(checkpoint)
+    }
+
+    /// Every busy pod asks for a checkpoint each minute, so the record is opened only once.
+    async fn wrapped_key(&self, record: &Record) -> Result<WrappedVersion, KmsError> {
+        let sealed = &record.stored.sealed;
+        if let Some((_, key)) = self.opened.lock().as_ref().filter(|(seal, _)| *seal == sealed.seal) {
+            return Ok(key.clone());
+        }
+        let domain = record.header.as_ref().ok_or_else(no_key)?.domain.clone();
+        let wrapped = self.vault.open(sealed).await.map_err(Trouble::from)?.expose().to_vec();
+        Ok(self.opened.lock().insert((sealed.seal.clone(), WrappedVersion { domain, wrapped })).1.clone())
     }
 
     async fn key_record(&self) -> Result<(Arc<Record>, AuditKey), KmsError> {
