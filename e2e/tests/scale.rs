@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
-use keyfold_e2e::{RELEASE_NAMESPACE, in_operator, kubectl, own_installation};
+use keyfold_e2e::{RELEASE_NAMESPACE, in_operator, kubectl, kubectl_with, own_installation};
+use keyfold_testkit::project_file;
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams};
 use kube::{Api, Client};
 use serde_json::{Value, json};
@@ -12,58 +13,99 @@ use serde_json::{Value, json};
 const NAMESPACES: usize = 100;
 const KEYS: usize = 10_000;
 const WRITERS: usize = 32;
-const BASELINE_WRITES: usize = 10_000;
+const BASELINE_KEYS: usize = 2000;
+const KINDS: [&str; 2] = ["KmsKey", "KeyGrant"];
 /// Longer than each of the operator's timers but those of hours.
 const REST: Duration = Duration::from_secs(65);
 
-fn api(client: &Client, kind: &str, namespace: Option<usize>) -> Api<DynamicObject> {
-    let group = if kind.starts_with('K') { "kms.keyfold.dev" } else { "" };
-    let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, "v1", kind));
-    match namespace {
-        Some(n) => Api::namespaced_with(client.clone(), &format!("team-{}", n % NAMESPACES), &resource),
-        None => Api::all_with(client.clone(), &resource),
+const OURS: &str = "kms.keyfold.dev";
+/// Has copies of our CRDs, which no operator watches.
+const UNWATCHED: &str = "baseline.keyfold.dev";
+
+#[derive(Clone)]
+struct Cluster {
+    client: Client,
+    group: &'static str,
+}
+
+impl Cluster {
+    fn resource(&self, kind: &str) -> ApiResource {
+        let group = if kind.starts_with('K') { self.group } else { "" };
+        ApiResource::from_gvk(&GroupVersionKind::gvk(group, "v1", kind))
+    }
+
+    fn api(&self, kind: &str, namespace: Option<usize>) -> Api<DynamicObject> {
+        let (client, resource) = (self.client.clone(), self.resource(kind));
+        match namespace {
+            Some(n) => Api::namespaced_with(client, &format!("team-{}", n % NAMESPACES), &resource),
+            None => Api::all_with(client, &resource),
+        }
+    }
+
+    async fn create(&self, kind: &str, n: usize, data: Value) -> DynamicObject {
+        let name = if kind == "Namespace" { format!("team-{n}") } else { format!("n{n}") };
+        let object = DynamicObject::new(&name, &self.resource(kind)).data(data);
+        self.api(kind, (kind != "Namespace").then_some(n)).create(&Default::default(), &object).await.unwrap()
+    }
+
+    async fn create_key_and_grant(&self, n: usize) -> [DynamicObject; 2] {
+        let spec =
+            json!({"key": format!("n{n}"), "grantee": {"serviceAccount": "api"}, "operations": ["Encrypt", "Decrypt"]});
+        [self.create("KmsKey", n, json!({})).await, self.create("KeyGrant", n, json!({"spec": spec})).await]
     }
 }
 
-async fn create(client: &Client, kind: &str, n: usize, mut object: Value) {
-    let name = if kind == "Namespace" { format!("team-{n}") } else { format!("n{n}") };
-    let version = if kind.starts_with('K') { "kms.keyfold.dev/v1" } else { "v1" };
-    (object["apiVersion"], object["kind"], object["metadata"]) = (json!(version), json!(kind), json!({"name": name}));
-    let namespace = (kind != "Namespace").then_some(n);
-    api(client, kind, namespace).create(&Default::default(), &serde_json::from_value(object).unwrap()).await.unwrap();
+fn copy_definitions() {
+    for plural in ["kmskeys", "keygrants"] {
+        let text = std::fs::read_to_string(project_file(&format!("crds/{plural}.yaml"))).unwrap();
+        kubectl_with("create -f -", &text.replace(OURS, UNWATCHED)).text();
+        kubectl(&format!("wait --for condition=Established crd/{plural}.{UNWATCHED}")).text();
+    }
 }
 
-/// In keys a second, at five writes for each.
-async fn plain_rate(client: &Client, names: Range<usize>) -> f64 {
-    let (started, writes) = (Instant::now(), names.len());
-    stream::iter(names)
-        .for_each_concurrent(WRITERS, |n| create(client, "ConfigMap", n, json!({"data": {"a": "x".repeat(1000)}})))
-        .await;
-    writes as f64 / 5.0 / started.elapsed().as_secs_f64()
+/// In keys a second: with five ConfigMaps for each, and with the five writes that no key can do without. Those are its
+/// two resources, a Secret, and the two statuses, which are copied from key 0.
+async fn plain_rates(ours: &Cluster, keys: Range<usize>) -> [f64; 2] {
+    let (plain, filler) = (&Cluster { group: UNWATCHED, ..ours.clone() }, "x".repeat(1000));
+    let models = KINDS.map(async |kind| ours.api(kind, Some(0)).get("n0").await.unwrap().data["status"].take());
+    let statuses = futures::future::join_all(models).await;
+    let config_maps = async |n| {
+        for name in 5 * n..5 * n + 5 {
+            plain.create("ConfigMap", name, json!({"data": {"a": filler}})).await;
+        }
+    };
+    let own_writes = async |n| {
+        let objects = plain.create_key_and_grant(n).await;
+        plain.create("Secret", n, json!({"data": {"a": filler}})).await;
+        for ((kind, mut object), status) in KINDS.into_iter().zip(objects).zip(&statuses) {
+            (object.data["status"], object.metadata.managed_fields) = (status.clone(), None);
+            plain.api(kind, Some(n)).replace_status(&format!("n{n}"), &Default::default(), &object).await.unwrap();
+        }
+    };
+    [rate_of(keys.clone(), config_maps).await, rate_of(keys, own_writes).await]
+}
+
+async fn rate_of<F: Future<Output = ()>>(keys: Range<usize>, write: impl Fn(usize) -> F) -> f64 {
+    let (started, count) = (Instant::now(), keys.len());
+    stream::iter(keys).for_each_concurrent(WRITERS, write).await;
+    count as f64 / started.elapsed().as_secs_f64()
 }
 
 /// Seconds from the first write until a full list has them all ready.
-async fn make_keys(client: &Client, keys: Range<usize>) -> f64 {
+async fn make_keys(cluster: &Cluster, keys: Range<usize>) -> f64 {
     let started = Instant::now();
-    let make = async |n| {
-        create(client, "KmsKey", n, json!({})).await;
-        let spec =
-            json!({"key": format!("n{n}"), "grantee": {"serviceAccount": "api"}, "operations": ["Encrypt", "Decrypt"]});
-        create(client, "KeyGrant", n, json!({"spec": spec})).await;
-    };
-    stream::iter(keys.clone()).for_each_concurrent(WRITERS, make).await;
+    rate_of(keys.clone(), async |n| _ = cluster.create_key_and_grant(n).await).await;
     let is_ready = |object: &DynamicObject| object.data["status"]["conditions"][0]["status"] == "True";
     let mut awaited = vec![("KeyGrant", keys.end - 1)];
     loop {
         for (kind, n) in awaited.drain(..) {
-            while !is_ready(&api(client, kind, Some(n)).get(&format!("n{n}")).await.unwrap()) {
+            while !is_ready(&cluster.api(kind, Some(n)).get(&format!("n{n}")).await.unwrap()) {
                 assert!(started.elapsed() < Duration::from_secs(1200), "{kind} n{n} is not ready");
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         }
         let seconds = started.elapsed().as_secs_f64();
-        let lists = ["KmsKey", "KeyGrant"]
-            .map(async |kind| (kind, api(client, kind, None).list(&ListParams::default()).await.unwrap()));
+        let lists = KINDS.map(async |kind| (kind, cluster.api(kind, None).list(&ListParams::default()).await.unwrap()));
         for (kind, list) in futures::future::join_all(lists).await {
             assert_eq!(list.items.len(), keys.end);
             awaited.extend(
@@ -101,30 +143,31 @@ fn activity() -> Vec<String> {
 #[tokio::test]
 async fn ten_thousand_keys() {
     drop(own_installation());
-    let client = &Client::try_default().await.unwrap();
-    stream::iter(0..NAMESPACES).for_each_concurrent(WRITERS, |n| create(client, "Namespace", n, json!({}))).await;
+    copy_definitions();
+    let cluster = &Cluster { client: Client::try_default().await.unwrap(), group: OURS };
+    rate_of(0..NAMESPACES, async |n| _ = cluster.create("Namespace", n, json!({})).await).await;
     tokio::time::sleep(Duration::from_secs(10)).await;
 
-    let before = plain_rate(client, 0..BASELINE_WRITES).await;
-    let (tenth_seconds, tenth_memory) = (make_keys(client, 0..KEYS / 10).await, operator_peak_mebibytes());
+    let (tenth_seconds, tenth_memory) = (make_keys(cluster, 0..KEYS / 10).await, operator_peak_mebibytes());
     println!("\n1,000 keys: {tenth_seconds:.1} s, {tenth_memory:.0} MiB");
-    let seconds = tenth_seconds + make_keys(client, KEYS / 10..KEYS).await;
-    let after = plain_rate(client, BASELINE_WRITES..2 * BASELINE_WRITES).await;
-    let at_first = activity();
-    let memory = operator_peak_mebibytes();
-    let (rate, plain) = (KEYS as f64 / seconds, (before + after) / 2.0);
+    let before = plain_rates(cluster, 0..BASELINE_KEYS).await;
+    let seconds = tenth_seconds + make_keys(cluster, KEYS / 10..KEYS).await;
+    let after = plain_rates(cluster, BASELINE_KEYS..2 * BASELINE_KEYS).await;
+    let (at_first, memory, rate) = (activity(), operator_peak_mebibytes(), KEYS as f64 / seconds);
     println!(
-        "10,000 keys: {seconds:.1} s, {memory:.0} MiB: {:.1} and {:.1} times as much",
+        "10,000 keys: {seconds:.1} s, {memory:.0} MiB: {:.1} and {:.1} times as much; {rate:.0} keys a second",
         seconds / tenth_seconds,
         memory / tenth_memory
     );
-    println!(
-        "{rate:.0} keys a second; plain writes give {before:.0} before and {after:.0} after; ratio {:.2}",
-        rate / plain
-    );
+    let [_, ratio] = [(0, "five ConfigMaps"), (1, "a key's own five writes")].map(|(index, name)| {
+        let (before, after) = (before[index], after[index]);
+        let ratio = rate / before.midpoint(after);
+        println!("{name}, with no operator: {before:.0} a second before and {after:.0} after; ratio {ratio:.2}");
+        ratio
+    });
 
     tokio::time::sleep(REST).await;
     let changes = Vec::from_iter(activity().into_iter().filter(|line| !at_first.contains(line)));
     println!("writes and HSM calls in {REST:?} at rest: {changes:?}");
-    assert!(rate / plain >= 0.5 && memory < 256.0 && seconds <= 12.0 * tenth_seconds && changes.is_empty());
+    assert!(ratio >= 0.5 && memory < 256.0 && seconds <= 12.0 * tenth_seconds && changes.is_empty());
 }

@@ -7,6 +7,7 @@ mod prepare;
 mod reviewer;
 pub(crate) mod soft_token;
 pub(crate) mod store;
+mod superseded;
 mod tls;
 mod watch;
 

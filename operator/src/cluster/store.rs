@@ -14,6 +14,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::live_list::LiveList;
+use super::superseded::Superseded;
 use crate::records::{KEY_LABEL, SECRET_TYPE, StoredRecord, key_digest};
 use crate::resources::{API_VERSION, ENVIRONMENT_LABEL, Kind, Meta, ObjectName};
 use crate::store::{Editor, Event, Store, StoreError};
@@ -30,6 +31,7 @@ pub struct ClusterStore {
     reporter: Reporter,
     live_records: LiveList<Secret>,
     live_environments: LiveList<Namespace>,
+    superseded: Superseded,
 }
 
 impl ClusterStore {
@@ -39,6 +41,7 @@ impl ClusterStore {
         Self {
             live_records: LiveList::new(secrets.clone(), all().fields(&record_selector()), KEY_LABEL),
             live_environments: LiveList::new(Api::all(client.clone()), all().labels(ENVIRONMENT_LABEL), NAME_LABEL),
+            superseded: Superseded::default(),
             secrets,
             client,
             reporter,
@@ -131,8 +134,18 @@ impl Store for ClusterStore {
             DynamicObject::new(&meta.object.name, &meta.object.kind.api_resource()).data(json!({"status": status}));
         object.metadata.uid = Some(meta.uid.clone());
         object.metadata.resource_version = Some(meta.resource_version.clone());
-        call(unless_gone(self.api(&meta.object).replace_status(&meta.object.name, &PostParams::default(), &object)))
-            .await
+        if self.superseded.contains(meta) {
+            return Err(StoreError::Conflict);
+        }
+        call(unless_gone(async {
+            let api = self.api(&meta.object);
+            let written = api.replace_status(&meta.object.name, &PostParams::default(), &object).await?;
+            if written.metadata.resource_version != object.metadata.resource_version {
+                self.superseded.note(meta);
+            }
+            Ok(())
+        }))
+        .await
     }
 
     async fn publish(&self, meta: &Meta, event: Event) {
