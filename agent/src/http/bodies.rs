@@ -32,7 +32,11 @@ pub async fn read_body(mut body: Incoming, limit: usize) -> Result<Bytes, KmsErr
         match frame.transpose().map_err(interrupted)?.map(|frame| frame.into_data().unwrap_or_default()) {
             None => return Ok(if all.is_empty() { first } else { all.into() }),
             Some(piece) if length == 0 => first = piece,
-            Some(piece) => all.extend([std::mem::take(&mut first), piece].iter().flat_map(|piece| piece.iter())),
+            Some(piece) => {
+                // All at once, since growing by steps leaves holes in the heap.
+                all.reserve(limit.min(first.len() + piece.len() + body.size_hint().lower() as usize));
+                [std::mem::take(&mut first), piece].iter().for_each(|piece| all.extend_from_slice(piece));
+            }
         }
     }
 }
