@@ -40,13 +40,15 @@ lint:
 e2e:
 	e2e/run
 
+# A missed goal fails it, but only after every figure is printed.
 bench:
 	@scripts/need rust softhsm
 	scripts/binaries target/binaries keyfold-empty-server
 	cargo build --locked --release --workspace --bin keyfold-bench
-	target/release/keyfold-bench target/binaries/keyfold-agent
-	SUITE=revocation e2e/run --nocapture
-	SUITE=scale e2e/run --nocapture
+	status=0; \
+	target/release/keyfold-bench target/binaries/keyfold-agent || status=1; \
+	for suite in revocation scale; do SUITE=$$suite e2e/run --nocapture || status=1; done; \
+	exit $$status
 
 fuzz:
 	@scripts/need rust g++

@@ -81,6 +81,7 @@ operator:
   # The default is 3, spread over zones, or 1 with SoftHSM2.
   replicas: null
   logLevel: info
+  # The limit fits 10,000 keys and 8,000 sidecars on each replica: see Sizing in docs/performance.md.
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 512Mi}
