@@ -159,7 +159,7 @@ async fn ten_thousand_keys() {
         seconds / tenth_seconds,
         memory / tenth_memory
     );
-    let [_, ratio] = [(0, "five ConfigMaps"), (1, "a key's own five writes")].map(|(index, name)| {
+    let ratios = [(0, "five ConfigMaps"), (1, "a key's own five writes")].map(|(index, name)| {
         let (before, after) = (before[index], after[index]);
         let ratio = rate / before.midpoint(after);
         println!("{name}, with no operator: {before:.0} a second before and {after:.0} after; ratio {ratio:.2}");
@@ -169,5 +169,6 @@ async fn ten_thousand_keys() {
     tokio::time::sleep(REST).await;
     let changes = Vec::from_iter(activity().into_iter().filter(|line| !at_first.contains(line)));
     println!("writes and HSM calls in {REST:?} at rest: {changes:?}");
-    assert!(ratio >= 0.5 && memory < 256.0 && seconds <= 12.0 * tenth_seconds && changes.is_empty());
+    assert!(ratios.iter().all(|ratio| *ratio >= 0.5), "{ratios:?}");
+    assert!(memory < 256.0 && seconds <= 12.0 * tenth_seconds && changes.is_empty());
 }
