@@ -55,6 +55,7 @@ error_codes! {
     InvalidMarker = "InvalidMarkerException", 400;
     InvalidSignature = "KMSInvalidSignatureException", 400;
     InvalidState = "KMSInvalidStateException", 409;
+    KeyStoreRefused = "CustomKeyStoreInvalidStateException", 409;
     KeyUnavailable = "KeyUnavailableException", 503;
     LimitExceeded = "LimitExceededException", 413;
     MalformedPolicy = "MalformedPolicyDocumentException", 400;

@@ -36,6 +36,7 @@ fn terms(partition_by: &[&str], rules: Vec<Rule>) -> Terms {
         origin: Default::default(),
         aliases: vec![],
         state: KeyState::Enabled,
+        key_store_refusal: None,
         caching: Caching::Auto,
         partition_by: partition_by.iter().map(|name| name.to_string()).collect(),
         rules,

@@ -96,8 +96,16 @@ impl Protector {
         context: &Context,
         wrapped: &WrappedSecret,
     ) -> Result<bool, ProtectorError> {
-        let current = self.in_time(self.service.current_key_id(context)).await?;
+        let current = self.current_key_id(context).await?;
         Ok(current.is_some_and(|current| current != wrapped.key_id))
+    }
+
+    /// The `key_id` that a secret would get now, if old versions of the key can be retired.
+    pub async fn current_key_id(
+        &self,
+        context: &Context,
+    ) -> Result<Option<String>, ProtectorError> {
+        self.in_time(self.service.current_key_id(context)).await
     }
 
     /// Wraps and opens a throwaway secret, and changes nothing. Returns false if that has to wait

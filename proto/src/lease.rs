@@ -129,6 +129,7 @@ impl From<Terms> for v1::Terms {
             origin: terms.origin.to_string(),
             aliases: terms.aliases,
             state: terms.state.to_string(),
+            key_store_refusal: terms.key_store_refusal,
             caching: terms.caching.to_string(),
             partition_by: terms.partition_by,
             rules: terms.rules.into_iter().map(Into::into).collect(),
@@ -154,6 +155,7 @@ impl TryFrom<v1::Terms> for Terms {
             origin: keyword(&terms.origin, "origin")?,
             aliases: terms.aliases,
             state: keyword(&terms.state, "state")?,
+            key_store_refusal: terms.key_store_refusal,
             caching: keyword(&terms.caching, "caching")?,
             partition_by: terms.partition_by,
             rules: terms

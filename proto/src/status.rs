@@ -37,6 +37,7 @@ fn grpc_code(code: ErrorCode) -> Code {
         ErrorCode::Disabled
         | ErrorCode::DryRun
         | ErrorCode::InvalidState
+        | ErrorCode::KeyStoreRefused
         | ErrorCode::UnsupportedOperation => Code::FailedPrecondition,
         ErrorCode::AlreadyExists => Code::AlreadyExists,
         ErrorCode::ExpiredImportToken

@@ -41,6 +41,7 @@ impl LeaseSource for FaultyOperator {
             has_unique_numbers: true,
             origin: Default::default(),
             state: KeyState::Enabled,
+            key_store_refusal: None,
             caching: Caching::Auto,
             partition_by: vec![],
             rules: vec![],

@@ -36,6 +36,9 @@ pub struct Terms {
     pub origin: Origin,
     pub aliases: Vec<String>,
     pub state: KeyState,
+    /// Why the key's `KeyStore` does not let it be used. The state is then `Disabled`, which is all
+    /// that an older sidecar sees.
+    pub key_store_refusal: Option<String>,
     pub caching: Caching,
     pub partition_by: Vec<String>,
     /// The grants and policy statements that name this caller.
@@ -70,6 +73,9 @@ impl Terms {
 
         let rule = self.decide(operation, context, now)?;
 
+        if let Some(refusal) = &self.key_store_refusal {
+            return Err(ErrorCode::KeyStoreRefused.because(refusal));
+        }
         let (code, state) = match self.state {
             KeyState::Enabled => return Ok(rule),
             KeyState::Disabled => (

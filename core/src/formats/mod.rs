@@ -6,6 +6,7 @@ mod base64_text;
 pub mod ciphertext;
 pub mod envelope;
 pub mod json_text;
+pub mod lock;
 pub mod record;
 pub mod resident;
 pub mod wrapped_root;

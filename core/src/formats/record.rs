@@ -15,6 +15,9 @@ use crate::model::version::KeyVersion;
 use crate::roots::RootChange;
 
 const FORMAT: u32 = 1;
+/// The format of a tenant-held version. A release that knows no locks must refuse such a record: it
+/// would take the locked bytes for the material, and drop the lock when it sealed them again.
+const LOCKED_FORMAT: u32 = 2;
 /// What a record seals when it has no material. Some modules refuse an empty message.
 pub const NO_MATERIAL: [u8; 1] = [0];
 
@@ -116,7 +119,9 @@ impl Content {
     /// name gets no new material after a recovery.
     pub fn is_recoverable(&self) -> bool {
         match self {
-            Self::KeyVersion(version) => version.shape.origin != Origin::Hsm,
+            Self::KeyVersion(version) => {
+                version.shape.origin != Origin::Hsm && version.shape.key_store.is_none()
+            }
             Self::Tombstone(_) => true,
             Self::CertificateAuthority { .. }
             | Self::AuditKey { .. }
@@ -196,8 +201,13 @@ enum Unreadable {
 
 impl Header {
     pub fn new(content: Content, domain: Domain) -> Self {
+        let format = match &content {
+            Content::KeyVersion(version) if version.lock.is_some() => LOCKED_FORMAT,
+            _ => FORMAT,
+        };
+
         Self {
-            format: FORMAT,
+            format,
             content,
             domain,
             recovery: None,
@@ -237,7 +247,7 @@ impl Header {
 
         // The format is read by itself first, so that a newer header is not called damaged.
         let versioned = serde_json::from_slice::<Versioned>(bytes).map_err(Unreadable::Damaged)?;
-        if versioned.format != FORMAT {
+        if ![FORMAT, LOCKED_FORMAT].contains(&versioned.format) {
             return Err(Unreadable::NewerFormat(versioned.format));
         }
 

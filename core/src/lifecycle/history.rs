@@ -337,6 +337,7 @@ mod tests {
             import: None,
             public_key: vec![],
             lacks: vec![],
+            lock: None,
         }
     }
 

@@ -1,6 +1,7 @@
 //! What a key is, as its owner declares it and as callers are told.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -62,6 +63,25 @@ pub struct KeyShape {
     pub usage: KeyUsage,
     pub origin: Origin,
     pub partition_by: Vec<String>,
+    /// The `KeyStore` whose tenant holds the key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_store: Option<String>,
+}
+
+impl fmt::Display for KeyShape {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "keySpec {}, usage {}, origin {}",
+            self.key_spec, self.usage, self.origin
+        )?;
+
+        match &self.key_store {
+            Some(store) => write!(formatter, ", keyStore {store}")?,
+            None => write!(formatter, ", no keyStore")?,
+        }
+        write!(formatter, " and partitionBy {:?}", self.partition_by)
+    }
 }
 
 /// The answer to describe and list.
@@ -79,6 +99,9 @@ pub struct KeyMetadata {
     pub algorithms: Vec<Algorithm>,
     pub origin: Origin,
     pub partition_by: Vec<String>,
+    /// The KeyStore whose tenant holds the key, if one does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_store: Option<String>,
     pub aliases: Vec<String>,
     pub tags: BTreeMap<String, String>,
     pub state: KeyState,

@@ -7,6 +7,7 @@ use super::ids::{KeyId, VersionId};
 use super::metadata::{KeyShape, Origin};
 use super::names::KeyName;
 use super::specs::Algorithm;
+use crate::formats::lock::Lock;
 
 /// Everything about one version of a key, apart from its material.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +39,9 @@ pub struct KeyVersion {
     /// For `origin: HSM`, the spec's algorithms that failed the HSM's self-test.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub lacks: Vec<Algorithm>,
+    /// For a key with a `keyStore`, what the tenant's key must open before the material can be used.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lock: Option<Box<Lock>>,
 }
 
 impl KeyVersion {
@@ -52,6 +56,11 @@ impl KeyVersion {
                 .import
                 .as_ref()
                 .is_some_and(|import| import.is_usable(now))
+    }
+
+    /// When the version's lock last moved to another of the tenant's keys.
+    pub fn moved_at(&self) -> Option<Timestamp> {
+        self.lock.as_ref()?.moved_at
     }
 
     /// The algorithms that this version can run, the default first.

@@ -5,15 +5,19 @@ use std::time::{Duration, Instant};
 
 use keyfold_core::SecretBytes;
 use reqwest::header::HeaderValue;
-use reqwest::{Certificate, StatusCode, Url, redirect};
+use reqwest::{Response, StatusCode, Url};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use zeroize::Zeroizing;
 
+use super::access::{Access, Identity};
 use super::settings::Settings;
 use crate::file::{read_secret, trimmed};
 use crate::service::{ProtectorError, quote, root_cause};
+
+/// No answer of Vault's comes near this, and a tenant's server must not fill the operator's memory.
+const MAX_ANSWER_BYTES: usize = 32 * 1024;
 
 /// Vault says these, with status 400, of a ciphertext that this key did not make.
 const WRONG_COPIES: [&str; 3] = [
@@ -37,9 +41,16 @@ struct Auth {
 }
 
 #[derive(Serialize)]
-struct Login<'a> {
-    role: &'a str,
-    jwt: &'a str,
+#[serde(untagged)]
+enum Login<'a> {
+    Jwt {
+        role: &'a str,
+        jwt: &'a str,
+    },
+    AppRole {
+        role_id: &'a str,
+        secret_id: &'a str,
+    },
 }
 
 /// A token from a login.
@@ -59,17 +70,16 @@ enum Failure {
 pub struct Client {
     address: Url,
     settings: Settings,
-    /// The HTTP client, with the contents of `caFile` that it trusts.
-    http: Mutex<Option<(Vec<u8>, reqwest::Client)>>,
+    access: Access,
     session: Mutex<Option<Session>>,
 }
 
 impl Client {
-    pub fn new(address: Url, settings: Settings) -> Self {
+    pub fn new(address: Url, settings: Settings, access: Access) -> Self {
         Self {
             address,
             settings,
-            http: Mutex::default(),
+            access,
             session: Mutex::default(),
         }
     }
@@ -88,14 +98,38 @@ impl Client {
             }
             answer => answer,
         }
-        .map_err(sort)
+        .map_err(|failure| sort(failure, self.access.is_tenants))
     }
 
     async fn token(&self, must_be_new: bool) -> Result<SecretBytes, ProtectorError> {
-        if let Some(path) = &self.settings.token_file {
-            return read_token(path).await;
+        match &self.access.identity {
+            Identity::Token(token) => Ok(token.clone()),
+            Identity::TokenFile(path) => read_token(path).await,
+            Identity::Jwt { role, file } => {
+                let log_in = async {
+                    // The kubelet replaces this file well before the token in it expires.
+                    let jwt = read_token(file).await?;
+                    let jwt = text(&jwt);
+                    self.log_in(&Login::Jwt { role, jwt }).await
+                };
+                self.session_token(must_be_new, log_in).await
+            }
+            Identity::AppRole { role_id, secret_id } => {
+                let login = Login::AppRole {
+                    role_id: text(role_id),
+                    secret_id: text(secret_id),
+                };
+                self.session_token(must_be_new, self.log_in(&login)).await
+            }
         }
+    }
 
+    /// The token of the last login. `log_in` runs only if that will not do.
+    async fn session_token(
+        &self,
+        must_be_new: bool,
+        log_in: impl Future<Output = Result<Session, ProtectorError>>,
+    ) -> Result<SecretBytes, ProtectorError> {
         let mut session = self.session.lock().await;
         let usable = session.as_ref().filter(|_| !must_be_new);
         if let Some(fresh) =
@@ -104,7 +138,7 @@ impl Client {
             return Ok(fresh.token.clone());
         }
 
-        match (self.log_in().await, usable) {
+        match (log_in.await, usable) {
             (Ok(new), _) => Ok(session.insert(new).token.clone()),
             // A login needs the API server, and the old token has some time left without it.
             (Err(_), Some(old)) => Ok(old.token.clone()),
@@ -112,22 +146,24 @@ impl Client {
         }
     }
 
-    async fn log_in(&self) -> Result<Session, ProtectorError> {
-        // The kubelet replaces this file well before the token in it expires.
-        let jwt = read_token(&self.settings.jwt_file).await?;
-        let login = Login {
-            role: self.settings.role.as_deref().unwrap_or_default(),
-            jwt: str::from_utf8(jwt.expose()).unwrap_or_default(),
-        };
-
-        // No failed login is a refusal. Vault also denies one when it cannot reach the API server.
+    async fn log_in(&self, login: &Login<'_>) -> Result<Session, ProtectorError> {
         let failed =
             |cause: &str| ProtectorError::Unavailable(format!("the login failed: {cause}"));
         let path = format!("auth/{}/login", self.settings.auth_mount.trim_matches('/'));
-        let auth = match self.send::<IgnoredAny>(&path, None, &login).await {
+        let auth = match self.send::<IgnoredAny>(&path, None, login).await {
             Ok(answer) => answer
                 .auth
                 .ok_or_else(|| failed("the answer has no token"))?,
+            Err(Failure::Answered(
+                status @ (StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN),
+                errors,
+            )) if self.access.is_tenants => {
+                let cause = describe(status, &errors);
+                return Err(ProtectorError::Refused(format!(
+                    "the login failed: {cause}"
+                )));
+            }
+            // The platform's own Vault also denies a login when it cannot reach the API server.
             Err(Failure::Answered(status, errors)) => {
                 return Err(failed(&describe(status, &errors)));
             }
@@ -159,7 +195,13 @@ impl Client {
         };
 
         let url = format!("{}/v1/{path}", self.address.as_str().trim_end_matches('/'));
-        let mut request = self.http().await.map_err(unavailable)?.post(url).json(body);
+        let http = self
+            .access
+            .authorities
+            .client()
+            .await
+            .map_err(unavailable)?;
+        let mut request = http.post(url).json(body);
         if let Some(namespace) = &self.settings.namespace {
             request = request.header("X-Vault-Namespace", namespace);
         }
@@ -172,7 +214,7 @@ impl Client {
 
         let response = request.send().await.map_err(unreachable)?;
         let status = response.status();
-        let body = response.bytes().await.map_err(unreachable)?;
+        let body = read_start(response).await.map_err(unreachable)?;
 
         // A proxy's error page says nothing of the key, so only Vault's own form counts as an answer.
         let foreign = |_| {
@@ -191,35 +233,23 @@ impl Client {
         let Errors { errors } = serde_json::from_slice(&body).map_err(foreign)?;
         Err(Failure::Answered(status, errors.join("; ")))
     }
+}
 
-    /// The HTTP client. It is made anew when `caFile` changes.
-    async fn http(&self) -> Result<reqwest::Client, String> {
-        let authorities = match &self.settings.ca_file {
-            Some(path) => read_secret(path)
-                .await
-                .map_err(|error| format!("cannot read {}: {error}", path.display()))?
-                .into_exposed(),
-            None => Vec::new(),
-        };
-
-        let mut http = self.http.lock().await;
-        if let Some((_, client)) = http.as_ref().filter(|(trusted, _)| *trusted == authorities) {
-            return Ok(client.clone());
-        }
-
-        // A redirect would take the token and the root to wherever it points.
-        let mut builder = reqwest::Client::builder().redirect(redirect::Policy::none());
-        if let Some(path) = &self.settings.ca_file {
-            let certificates = Certificate::from_pem_bundle(&authorities).unwrap_or_default();
-            if certificates.is_empty() {
-                return Err(format!("{} has no certificate in PEM", path.display()));
-            }
-            builder = builder.tls_certs_only(certificates);
-        }
-
-        let client = builder.build().map_err(|error| root_cause(&error))?;
-        Ok(http.insert((authorities, client)).1.clone())
+/// Reads a body up to the limit. One that is cut there is no JSON, and so counts as foreign.
+async fn read_start(mut response: Response) -> reqwest::Result<Zeroizing<Vec<u8>>> {
+    // The buffer never grows, since that would leave copies behind.
+    let mut body = Zeroizing::new(Vec::with_capacity(MAX_ANSWER_BYTES));
+    while body.len() < MAX_ANSWER_BYTES
+        && let Some(chunk) = response.chunk().await?
+    {
+        let room = MAX_ANSWER_BYTES - body.len();
+        body.extend_from_slice(&chunk[..chunk.len().min(room)]);
     }
+    Ok(body)
+}
+
+fn text(secret: &SecretBytes) -> &str {
+    str::from_utf8(secret.expose()).unwrap_or_default()
 }
 
 /// Reads the file at each call, so that a new token is used at once.
@@ -242,7 +272,7 @@ fn describe(status: StatusCode, errors: &str) -> String {
     quote(&format!("{errors} (status {})", status.as_u16()))
 }
 
-fn sort(failure: Failure) -> ProtectorError {
+fn sort(failure: Failure, is_tenants: bool) -> ProtectorError {
     let (status, errors) = match failure {
         Failure::Answered(status, errors) => (status, errors),
         Failure::Other(error) => return error,
@@ -250,7 +280,7 @@ fn sort(failure: Failure) -> ProtectorError {
     let message = describe(status, &errors);
 
     match status {
-        StatusCode::FORBIDDEN if errors.contains("invalid token") => {
+        StatusCode::FORBIDDEN if errors.contains("invalid token") && !is_tenants => {
             ProtectorError::Unavailable(message)
         }
         StatusCode::BAD_REQUEST if WRONG_COPIES.iter().any(|words| errors.contains(words)) => {

@@ -1,7 +1,8 @@
 //! A key in the transit engine of Vault or OpenBao.
 
+pub(crate) mod access;
 mod client;
-mod settings;
+pub(crate) mod settings;
 
 use async_trait::async_trait;
 use base64::Engine as _;
@@ -11,6 +12,7 @@ use keyfold_core::formats::wrapped_root::WrappedSecret;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use self::access::Access;
 use self::client::Client;
 pub use self::settings::Settings;
 use crate::service::{Context, ProtectorError, Service, encode};
@@ -55,6 +57,11 @@ impl Request {
 
 impl Transit {
     pub fn new(settings: Settings) -> Result<Self, String> {
+        let access = settings.access()?;
+        Self::with_access(settings, access)
+    }
+
+    pub fn with_access(settings: Settings, access: Access) -> Result<Self, String> {
         let address = settings.check()?;
         let is_local = matches!(
             address.host_str(),
@@ -65,7 +72,7 @@ impl Transit {
             mount: settings.mount.trim_matches('/').to_owned(),
             key: settings.key.clone(),
             is_in_the_clear: address.scheme() == "http" && !is_local,
-            client: Client::new(address, settings),
+            client: Client::new(address, settings, access),
         })
     }
 

@@ -5,31 +5,33 @@ use std::path::PathBuf;
 use reqwest::Url;
 use serde::Deserialize;
 
+use super::access::{Access, Authorities, Identity};
+
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct Settings {
-    pub(super) address: String,
-    pub(super) key: String,
+    pub(crate) address: String,
+    pub(crate) key: String,
     #[serde(default = "default_mount")]
-    pub(super) mount: String,
-    pub(super) namespace: Option<String>,
+    pub(crate) mount: String,
+    pub(crate) namespace: Option<String>,
     /// The authorities to trust, in place of the system's.
-    pub(super) ca_file: Option<PathBuf>,
+    pub(crate) ca_file: Option<PathBuf>,
     /// The role with which to log in by the Kubernetes method.
-    pub(super) role: Option<String>,
+    pub(crate) role: Option<String>,
     #[serde(default = "default_auth_mount")]
-    pub(super) auth_mount: String,
+    pub(crate) auth_mount: String,
     #[serde(default = "default_jwt_file")]
-    pub(super) jwt_file: PathBuf,
+    pub(crate) jwt_file: PathBuf,
     /// A file with a token that something else keeps fresh, such as Vault Agent.
-    pub(super) token_file: Option<PathBuf>,
+    pub(crate) token_file: Option<PathBuf>,
 }
 
-fn default_mount() -> String {
+pub(crate) fn default_mount() -> String {
     "transit".to_owned()
 }
 
-fn default_auth_mount() -> String {
+pub(crate) fn default_auth_mount() -> String {
     "kubernetes".to_owned()
 }
 
@@ -44,12 +46,26 @@ impl Settings {
         parts.map(|part| part.trim_matches('/')).join("/")
     }
 
-    /// Checks every field, and returns the address.
-    pub(super) fn check(&self) -> Result<Url, String> {
-        if self.role.is_some() == self.token_file.is_some() {
-            return Err("it needs either role or tokenFile".to_owned());
-        }
+    /// How to get in, by the files that the settings name.
+    pub(crate) fn access(&self) -> Result<Access, String> {
+        let identity = match (&self.role, &self.token_file) {
+            (Some(role), None) => Identity::Jwt {
+                role: role.clone(),
+                file: self.jwt_file.clone(),
+            },
+            (None, Some(file)) => Identity::TokenFile(file.clone()),
+            _ => return Err("it needs either role or tokenFile".to_owned()),
+        };
 
+        Ok(Access {
+            identity,
+            authorities: Authorities::in_file_or_system(&self.ca_file, Default::default()),
+            is_tenants: false,
+        })
+    }
+
+    /// Checks the fields that say where the key is, and returns the address.
+    pub(crate) fn check(&self) -> Result<Url, String> {
         // These go into a URL's path and a header as they are.
         let is_name = |name: &str| {
             let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);

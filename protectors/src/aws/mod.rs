@@ -1,16 +1,24 @@
 //! A symmetric key in AWS KMS, reached with the SDK's default chain of credentials.
 
+mod role;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
 use async_trait::async_trait;
 use aws_config::sts::AssumeRoleProvider;
-use aws_config::{BehaviorVersion, Region};
+use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_sdk_kms::Client;
+use aws_sdk_kms::config::IdentityCache;
 use aws_sdk_kms::error::{ProvideErrorMetadata, SdkError};
 use aws_sdk_kms::primitives::Blob;
 use keyfold_core::SecretBytes;
 use keyfold_core::formats::wrapped_root::WrappedSecret;
 use serde::Deserialize;
-use tokio::sync::OnceCell;
+use tokio::sync::{Mutex, OnceCell};
 
+use self::role::BriefSessions;
 use crate::service::{Context, ProtectorError, Service, causes, quote, root_cause};
 
 /// The name under which the role's use appears in CloudTrail.
@@ -28,12 +36,12 @@ const WRONG_COPIES: [&str; 2] = ["IncorrectKeyException", "InvalidCiphertextExce
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct Settings {
-    key_arn: String,
+    pub(crate) key_arn: String,
     /// A role to assume before the key is used.
-    role_arn: Option<String>,
-    external_id: Option<String>,
+    pub(crate) role_arn: Option<String>,
+    pub(crate) external_id: Option<String>,
     /// The address of KMS, such as that of a VPC endpoint.
-    endpoint: Option<String>,
+    pub(crate) endpoint: Option<String>,
 }
 
 impl Settings {
@@ -42,9 +50,32 @@ impl Settings {
     }
 }
 
+/// The SDK's settings for each region. Keys that share them also share Keyfold's own credentials.
+#[derive(Default)]
+pub struct SdkConfigs(Mutex<HashMap<String, SdkConfig>>);
+
+impl SdkConfigs {
+    async fn of(&self, region: &str) -> SdkConfig {
+        let mut configs = self.0.lock().await;
+        if let Some(config) = configs.get(region) {
+            return config.clone();
+        }
+
+        let config = aws_config::defaults(BehaviorVersion::latest())
+            .region(Region::new(region.to_owned()))
+            .load()
+            .await;
+        configs.insert(region.to_owned(), config.clone());
+        config
+    }
+}
+
 pub struct AwsKms {
     settings: Settings,
     region: String,
+    configs: Arc<SdkConfigs>,
+    /// How long a session of the role is used, if not for as long as it lasts.
+    session_time: Option<Duration>,
     client: OnceCell<Client>,
 }
 
@@ -77,8 +108,19 @@ impl AwsKms {
         Ok(Self {
             settings,
             region,
+            configs: Arc::default(),
+            session_time: None,
             client: OnceCell::new(),
         })
+    }
+
+    /// Makes this one of many keys, whose role is assumed anew every `session_time`.
+    pub fn of_tenant(self, configs: Arc<SdkConfigs>, session_time: Duration) -> Self {
+        Self {
+            configs,
+            session_time: Some(session_time),
+            ..self
+        }
     }
 
     /// The client renews its credentials by itself.
@@ -87,11 +129,7 @@ impl AwsKms {
     }
 
     async fn connect(&self) -> Client {
-        let region = Region::new(self.region.clone());
-        let shared = aws_config::defaults(BehaviorVersion::latest())
-            .region(region)
-            .load()
-            .await;
+        let shared = self.configs.of(&self.region).await;
 
         let mut config = aws_sdk_kms::config::Builder::from(&shared);
         if let Some(endpoint) = &self.settings.endpoint {
@@ -104,7 +142,14 @@ impl AwsKms {
             if let Some(external_id) = &self.settings.external_id {
                 role = role.external_id(external_id);
             }
-            config = config.credentials_provider(role.build().await);
+            let role = role.build().await;
+
+            config = match self.session_time {
+                Some(time) => config
+                    .credentials_provider(BriefSessions::new(role, time))
+                    .identity_cache(IdentityCache::no_cache()),
+                None => config.credentials_provider(role),
+            };
         }
 
         Client::from_conf(config.build())
