@@ -208,9 +208,12 @@ fn exit_code(error: &anyhow::Error) -> u8 {
 
     match error.downcast_ref::<KmsError>().map(|error| error.code) {
         Some(ErrorCode::Validation | ErrorCode::InvalidKeyUsage) => EXIT_BAD_USAGE,
-        Some(ErrorCode::AccessDenied | ErrorCode::Disabled | ErrorCode::InvalidState) => {
-            EXIT_DENIED
-        }
+        Some(
+            ErrorCode::AccessDenied
+            | ErrorCode::Disabled
+            | ErrorCode::InvalidState
+            | ErrorCode::KeyStoreRefused,
+        ) => EXIT_DENIED,
         Some(
             ErrorCode::InvalidCiphertext
             | ErrorCode::IncorrectKey

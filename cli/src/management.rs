@@ -101,6 +101,9 @@ pub struct Creation {
     /// A context name that gets a derived key for each value
     #[arg(long, value_name = "NAME")]
     partition_by: Vec<String>,
+    /// The KeyStore of the tenant who is to hold the key
+    #[arg(long, value_name = "NAME")]
+    key_store: Option<String>,
     #[command(flatten)]
     connection: Connection,
 }
@@ -160,6 +163,7 @@ impl Creation {
             "aliases": self.alias,
             "tags": Context::from_pairs(self.tag.clone())?,
             "partitionBy": self.partition_by,
+            "keyStore": self.key_store,
         }));
 
         Ok(v1::CreateKeyRequest {

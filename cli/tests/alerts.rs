@@ -129,7 +129,7 @@ fn a_damaged_record_in_a_root_rotation() {
 fn a_record_of_a_newer_release() {
     let (dev, prometheus) = watched(&granted_key("orders", ""));
     prometheus.assert_fires(&["KeyfoldRecordsNeedNewerRelease"], || {
-        edit_a_version(&dev, |header| header["format"] = 2.into());
+        edit_a_version(&dev, |header| header["format"] = 3.into());
     });
 }
 

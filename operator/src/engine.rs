@@ -14,6 +14,7 @@ use crate::clock::SystemClock;
 use crate::config::Config;
 use crate::controllers::{self, Reconciler, Settings};
 use crate::inventory::Inventory;
+use crate::key_stores::{KeyStores, StoreMetrics};
 use crate::metrics::Metrics;
 use crate::mirror::{AuditStore, Mirror, MirrorError, Role, RootPermit, Synchronizer};
 use crate::roots::{AllRoots, Partition, ResidentRoots, Roots, Writer};
@@ -100,6 +101,9 @@ impl Engine {
         keyfold_runtime::metrics::register(registry, Ok(inventory));
         tokio::spawn(verifier::run(catalog.clone(), roots.clone()));
 
+        let key_stores = KeyStores::start(config, catalog.clone());
+        keyfold_runtime::metrics::register(registry, Ok(StoreMetrics(key_stores.clone())));
+
         let reconciler = Reconciler::new(
             catalog.clone(),
             store.clone(),
@@ -107,7 +111,8 @@ impl Engine {
             Arc::new(SystemClock),
             Settings::of(config),
         )
-        .with_mirror(mirror.clone());
+        .with_mirror(mirror.clone())
+        .with_key_stores(key_stores);
         Self {
             catalog,
             roots: roots.clone(),

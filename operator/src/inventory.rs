@@ -56,7 +56,7 @@ impl Collector for Inventory {
         );
         let survived = gauge(
             "keyfold_loss_survived",
-            "1 if the keys would come back from this loss. The recovery key leaves out those of origin HSM.",
+            "1 if the keys would come back from this loss. The recovery key leaves out those of origin HSM, and tenant-held ones.",
             &["loss"],
         );
         let unrecoverable = gauge(

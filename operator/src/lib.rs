@@ -19,6 +19,7 @@ pub mod files;
 pub mod folder;
 mod imports;
 mod inventory;
+pub mod key_stores;
 mod merge_patch;
 pub mod metrics;
 pub mod mirror;

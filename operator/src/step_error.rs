@@ -3,6 +3,8 @@
 use keyfold_core::roots::RootError;
 use keyfold_core::{ErrorCode, KmsError};
 
+use crate::catalog::KEY_STORE_REFUSED;
+use crate::key_stores::TenantError;
 use crate::mirror::{Mirror, MirrorError};
 use crate::resources::Health;
 use crate::store::StoreError;
@@ -53,6 +55,12 @@ impl From<RootError> for StepError {
     }
 }
 
+impl From<TenantError> for StepError {
+    fn from(error: TenantError) -> Self {
+        Self::Report(error.into())
+    }
+}
+
 impl From<StoreError> for StepError {
     fn from(error: StoreError) -> Self {
         Self::Retry(error)
@@ -62,6 +70,9 @@ impl From<StoreError> for StepError {
 impl From<StepError> for KmsError {
     fn from(failure: StepError) -> Self {
         match failure {
+            StepError::Report(health) if health.reason == KEY_STORE_REFUSED => {
+                ErrorCode::KeyStoreRefused.because(health.message)
+            }
             StepError::Report(health) => ErrorCode::KeyUnavailable.because(health.message),
             StepError::Retry(error) => error.into(),
         }

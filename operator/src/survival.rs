@@ -43,6 +43,8 @@ pub struct Survival {
     pub versions_without_recovery: usize,
     /// The `origin: HSM` keys, which the recovery key cannot cover.
     pub keys_left_out: BTreeSet<String>,
+    /// The tenant-held keys, which it does not cover either.
+    pub tenant_held_keys: BTreeSet<String>,
 }
 
 impl Safeguards {
@@ -73,6 +75,7 @@ impl Safeguards {
             installs: BTreeSet::new(),
             versions_without_recovery: 0,
             keys_left_out: BTreeSet::new(),
+            tenant_held_keys: BTreeSet::new(),
         };
 
         // The partitions that new versions will go to count as much as those that old ones are in.
@@ -102,9 +105,13 @@ impl Safeguards {
                 .installs
                 .extend(copy.map(|copy| copy.install.clone()));
             if !header.content.is_recoverable() {
-                survival
-                    .keys_left_out
-                    .extend(header.content.key().as_ref().map(KeyName::to_string));
+                let left_out = match &header.content {
+                    Content::KeyVersion(version) if version.lock.is_some() => {
+                        &mut survival.tenant_held_keys
+                    }
+                    _ => &mut survival.keys_left_out,
+                };
+                left_out.extend(header.content.key().as_ref().map(KeyName::to_string));
             } else if copy.is_none_or(|copy| copy.recipients != self.recipients.digest()) {
                 survival.versions_without_recovery += 1;
             }
@@ -196,13 +203,17 @@ impl Safeguards {
             Err(format!(
                 "wait until the operator has given {behind} more versions a copy for recovery.recipients"
             ))
-        } else if survival.keys_left_out.is_empty() {
-            Ok("the recovery key opens every version".to_owned())
         } else {
-            Ok(
-                "the recovery key opens every version, but for those of origin: HSM keys"
-                    .to_owned(),
-            )
+            let exception = match (
+                survival.keys_left_out.len(),
+                survival.tenant_held_keys.len(),
+            ) {
+                (0, 0) => "",
+                (_, 0) => ", but for those of origin: HSM keys",
+                (0, _) => ", but for those of tenant-held keys",
+                _ => ", but for those of origin: HSM keys and tenant-held keys",
+            };
+            Ok(format!("the recovery key opens every version{exception}"))
         }
     }
 }

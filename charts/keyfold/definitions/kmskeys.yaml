@@ -91,6 +91,12 @@ spec:
                 - null
                 nullable: true
                 type: string
+              keyStore:
+                description: The KeyStore whose tenant's key it takes, besides the root, to open this key. Immutable.
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                type: string
               minDecryptVersion:
                 description: Older versions no longer decrypt. They are kept, and lowering this brings them back.
                 format: int32
@@ -277,6 +283,10 @@ spec:
               rule: '(has(self.origin) ? self.origin : ''KMS'') == (has(oldSelf.origin) ? oldSelf.origin : ''KMS'')'
             - message: partitionBy is immutable
               rule: '(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])'
+            - message: keyStore is immutable; make a new key, and move data to it with keyfold rewrap
+              rule: '(has(self.keyStore) ? self.keyStore : '''') == (has(oldSelf.keyStore) ? oldSelf.keyStore : '''')'
+            - message: origin HSM cannot have keyStore
+              rule: '!has(self.origin) || self.origin != ''HSM'' || !has(self.keyStore)'
             - message: a key of this keySpec cannot have this usage
               rule: '!has(self.usage) || [has(self.keySpec) ? self.keySpec : ''AES_256''].all(s, self.usage == ''ENCRYPT_DECRYPT'' ? s == ''AES_256'' || s.startsWith(''RSA'') : self.usage == ''SIGN_VERIFY'' ? s.startsWith(''RSA'') || s.startsWith(''E'') || s.startsWith(''ML_DSA'') : s.startsWith(self.usage == ''GENERATE_HMAC'' ? ''HMAC'' : self.usage == ''KEY_AGREEMENT'' ? ''ECC_P'' : ''ML_KEM''))'
             - message: only AES_256 can have partitionBy

@@ -20,7 +20,7 @@ metadata:
   labels: {{- include "keyfold.labels" . | nindent 4 }}
 rules:
   - apiGroups: [kms.keyfold.dev]
-    resources: [kmskeys, keygrants, rotationpolicies, rootrotations]
+    resources: [kmskeys, keygrants, rotationpolicies, rootrotations, keystores]
     verbs: [get, list, watch]
   # For the socket's management routes, each of which is first checked against the caller's own RBAC.
   # A KmsKey is deleted only to take back a creation that could not be carried out.
@@ -28,7 +28,7 @@ rules:
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   - apiGroups: [kms.keyfold.dev]
-    resources: [kmskeys/status, keygrants/status, rotationpolicies/status, rootrotations/status]
+    resources: [kmskeys/status, keygrants/status, rotationpolicies/status, rootrotations/status, keystores/status]
     verbs: [update]
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
@@ -53,6 +53,8 @@ metadata:
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [keyfold], verbs: [get, update]}
+  # For KeyStores' credentials. The operator asks only for Secrets of type keyfold.dev/key-store.
+  - {apiGroups: [""], resources: [secrets], verbs: [list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -95,7 +97,7 @@ metadata:
     {{- include "keyfold.labels" . | nindent 4 }}
 rules:
   - apiGroups: [kms.keyfold.dev]
-    resources: [kmskeys, keygrants, rotationpolicies]
+    resources: [kmskeys, keygrants, rotationpolicies, keystores]
     verbs: [get, list, watch]
 ---
 # Bound to nobody until you bind it.

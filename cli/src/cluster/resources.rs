@@ -43,6 +43,7 @@ fn metadata(key: &Key) -> Option<KeyMetadata> {
         algorithms: shape.key_spec.algorithms(shape.usage).to_vec(),
         origin: shape.origin,
         partition_by: shape.partition_by,
+        key_store: shape.key_store,
         aliases: status.aliases,
         state: status.state?,
         created_at: status.created_at?.0,

@@ -282,6 +282,9 @@ fn print_survival(survival: &Survival) -> anyhow::Result<()> {
     for key in &survival.keys_left_out {
         say!("Key {key} has origin HSM, so no recovery key can cover it.");
     }
+    for key in &survival.tenant_held_keys {
+        say!("Key {key} is tenant-held, so no recovery key covers it.");
+    }
     Ok(())
 }
 

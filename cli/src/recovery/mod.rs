@@ -84,6 +84,12 @@ impl Source {
                 printable(&key.to_string())
             );
         }
+        for key in &salvage.tenant_held_keys {
+            say!(
+                "left out: key {} is tenant-held, so it opens only with its root and the tenant's key",
+                printable(&key.to_string())
+            );
+        }
 
         for (key, numbers) in backup.given_up_versions() {
             let numbers = Vec::from_iter(numbers.iter().map(u32::to_string)).join(", ");

@@ -13,7 +13,7 @@ use crate::KEYFOLD;
 
 /// What a later release may put in a header: a new format, kind of record or kind of key.
 const NOVELTIES: [fn(&mut Value); 3] = [
-    |header| header["format"] = 2.into(),
+    |header| header["format"] = 3.into(),
     |header| header["content"]["kind"] = "FromTheFuture".into(),
     |header| *header.pointer_mut("/content/keySpec").unwrap() = "AES_512".into(),
 ];
@@ -91,7 +91,7 @@ fn a_backup_with_a_newer_record_restores_nothing() {
     let restore = dev.keyfold(&["restore", "backup.json", "--data", "data"], b"");
     assert_contains(
         &restore.expect_failure(),
-        "it has format 2, which needs a newer release",
+        "it has format 3, which needs a newer release",
     );
     assert_eq!(record_files(&dev), BTreeMap::new());
 }

@@ -84,11 +84,22 @@ impl ClusterKeys {
         Ok(Backup::new(environments, records, resources))
     }
 
-    /// Every `KmsKey`, `KeyGrant` and `RotationPolicy`.
+    /// Every `KmsKey`, `KeyGrant`, `RotationPolicy` and `KeyStore`.
     pub(super) async fn resources(&self) -> anyhow::Result<Vec<(Kind, DynamicObject)>> {
-        let mut resources = Vec::new();
-        for kind in Kind::NAMESPACED {
+        let mut resources: Vec<(Kind, DynamicObject)> = Vec::new();
+        for kind in Kind::BACKED_UP {
             let api = Api::<DynamicObject>::all_with(self.client.clone(), &kind.api_resource());
+
+            // An install or a role from before there were stores still serves, until a key names one.
+            let names_a_store =
+                |(_, object): &(Kind, DynamicObject)| !object.data["spec"]["keyStore"].is_null();
+            if kind == Kind::KeyStore
+                && !resources.iter().any(names_a_store)
+                && is_out_of_reach(&api).await
+            {
+                continue;
+            }
+
             let objects = list_all(&api, ListParams::default())
                 .await
                 .with_context(|| format!("cannot list each {kind}"))?;
@@ -106,6 +117,15 @@ impl ClusterKeys {
 
         Ok(resources)
     }
+}
+
+const PROBE_TIME: std::time::Duration = std::time::Duration::from_secs(10);
+
+/// Whether the cluster lacks the kind, or the caller may not list it.
+async fn is_out_of_reach(api: &Api<DynamicObject>) -> bool {
+    let one = ListParams::default().limit(1);
+    let listed = tokio::time::timeout(PROBE_TIME, api.list(&one)).await;
+    matches!(listed, Ok(Err(kube::Error::Api(status))) if matches!(status.code, 403 | 404))
 }
 
 async fn list_all<K: Clone + Debug + DeserializeOwned>(

@@ -200,6 +200,11 @@ fn supersedes(present: &Header, restored: &Header) -> bool {
         if present_change > restored_change {
             return true;
         }
+
+        // Nor a lock under a key that the tenant has since moved from.
+        if present_change == restored_change && present.moved_at() > restored.moved_at() {
+            return true;
+        }
     }
 
     // One of the two has been sealed again to give it a recovery copy.

@@ -23,6 +23,8 @@ pub struct Salvage {
     pub failures: Vec<String>,
     /// The `origin: HSM` keys, which have no recovery copies.
     pub keys_left_out: BTreeSet<KeyName>,
+    /// The tenant-held keys, which have none either.
+    pub tenant_held_keys: BTreeSet<KeyName>,
     /// For each key, the numbers of the versions that were not recovered.
     lost_versions: BTreeMap<KeyName, BTreeSet<u32>>,
 }
@@ -77,7 +79,10 @@ impl Salvage {
     ) {
         if !header.content.is_recoverable() {
             if let Content::KeyVersion(version) = &header.content {
-                self.keys_left_out.insert(version.key());
+                match version.shape.key_store {
+                    Some(_) => self.tenant_held_keys.insert(version.key()),
+                    None => self.keys_left_out.insert(version.key()),
+                };
             }
             return;
         }
@@ -201,7 +206,9 @@ impl Salvage {
 
             // A key with none of its versions would get new material under its old name.
             let Some(&newest) = newest_versions.get(&key) else {
-                return lost.is_none() && !self.keys_left_out.contains(&key);
+                return lost.is_none()
+                    && !self.keys_left_out.contains(&key)
+                    && !self.tenant_held_keys.contains(&key);
             };
 
             // A retired version would encrypt again, unless those after it are given up.

@@ -283,6 +283,12 @@ impl<R: FnMut(String)> Restore<'_, R> {
             return Ok(true);
         }
 
+        let client = self.cluster.client.clone();
+        if name.kind == Kind::KeyStore {
+            let api = Api::<DynamicObject>::all_with(client, &name.kind.api_resource());
+            return is_new(call(ownership::create(&api, object)).await);
+        }
+
         if !namespaces.contains_key(&name.namespace) {
             let environment = backup.environments.get(&name.namespace);
             let made = self
@@ -293,7 +299,6 @@ impl<R: FnMut(String)> Restore<'_, R> {
         }
         namespaces[&name.namespace].clone()?;
 
-        let client = self.cluster.client.clone();
         let api = Api::<DynamicObject>::namespaced_with(
             client,
             &name.namespace,
@@ -302,7 +307,8 @@ impl<R: FnMut(String)> Restore<'_, R> {
         is_new(call(ownership::create(&api, object)).await)
     }
 
-    /// Names a restored resource if it gives access to a known key. A dry run names every one.
+    /// Names a restored resource if it gives access to a known key, or says where the operator
+    /// connects. A dry run names every one.
     fn announce(
         &mut self,
         name: &ObjectName,
@@ -312,12 +318,14 @@ impl<R: FnMut(String)> Restore<'_, R> {
         let (key, description) = match name.kind {
             Kind::KmsKey => (Some(name.name.as_str()), name.to_string()),
             Kind::KeyGrant => (object.data["spec"]["key"].as_str(), describe_grant(object)),
-            Kind::RotationPolicy | Kind::RootRotation => (None, name.to_string()),
+            Kind::RotationPolicy | Kind::RootRotation | Kind::KeyStore => (None, name.to_string()),
         };
 
         if self.options.dry_run {
             self.say(format!("would restore {description}"));
-        } else if key.is_some_and(|key| known_keys.contains(&KeyName::new(&name.namespace, key))) {
+        } else if name.kind == Kind::KeyStore
+            || key.is_some_and(|key| known_keys.contains(&KeyName::new(&name.namespace, key)))
+        {
             self.say(format!("restored {description}"));
         }
     }

@@ -148,6 +148,17 @@ impl<'v> KeyView<'v> {
                 && version.has_material(now)
         });
 
+        // A sidecar of an earlier release knows no refusal, and must stop all the same.
+        let own_state = self.state(now);
+        let bar = self
+            .key_store_bar()
+            .filter(|_| own_state == KeyState::Enabled);
+        let state = if bar.is_some() {
+            KeyState::Disabled
+        } else {
+            own_state
+        };
+
         Terms {
             key: self.name.clone(),
             caller: caller.clone(),
@@ -162,7 +173,8 @@ impl<'v> KeyView<'v> {
             has_unique_numbers: self.has_unique_numbers(),
             origin: shape.origin,
             aliases: self.aliases(),
-            state: self.state(now),
+            state,
+            key_store_refusal: bar.map(|health| health.message),
             caching: self
                 .spec()
                 .and_then(|spec| spec.caching)
@@ -213,6 +225,7 @@ impl<'v> KeyView<'v> {
             usage: shape.usage,
             origin: shape.origin,
             partition_by: shape.partition_by.clone(),
+            key_store: shape.key_store.clone(),
             aliases: self.aliases(),
             tags: self
                 .spec()

@@ -1,6 +1,7 @@
 //! The operator's in-memory copy of resources and records, kept current by watches. Every replica
 //! has its own.
 
+mod key_stores;
 mod key_versions;
 mod key_view;
 mod namespace;
@@ -18,6 +19,8 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
+use self::key_stores::Tenancy;
+pub use self::key_stores::{KEY_STORE_REFUSED, KEY_STORE_UNAVAILABLE};
 pub use self::key_view::KeyView;
 pub use self::namespace::Namespace;
 pub use self::record::{KeyRecords, Record, Verdict};
@@ -46,6 +49,7 @@ pub struct View {
     /// The environment of each namespace that has the environment label.
     environments: BTreeMap<String, String>,
     pub records: RecordIndex,
+    tenancy: Tenancy,
 }
 
 impl Catalog {
@@ -169,11 +173,15 @@ impl Catalog {
 
     fn set_object(&self, name: &ObjectName, object: Option<&DynamicObject>) {
         self.change(|view| {
+            let ties = view.ties_of(name);
+
             let namespace = view.namespaces.entry(name.namespace.clone()).or_default();
-            let affected = namespace.set(name, object);
+            let mut affected = namespace.set(name, object);
             if namespace.objects().next().is_none() {
                 view.namespaces.remove(&name.namespace);
             }
+
+            affected.extend(view.retie(name, ties));
             affected
         });
     }
@@ -181,19 +189,14 @@ impl Catalog {
     fn change_records(&self, change: impl FnOnce(&mut RecordIndex) -> Vec<KeyName>) {
         self.change(|view| {
             let keys = change(&mut view.records);
+            let stores = view.records.take_changed_stores();
 
-            // Records without a `KmsKey` are reconciled too, since imported material in them still
-            // expires.
-            let keys_and_grants =
-                keys.iter()
-                    .flat_map(|key| match view.namespace(&key.namespace) {
-                        Some(namespace) => namespace.key_and_grants(key),
-                        None => vec![ObjectName::new(Kind::KmsKey, &key.namespace, &key.name)],
-                    });
+            let keys_and_grants = keys.iter().flat_map(|key| view.key_and_grants(key));
+            let stores = stores.iter().map(|store| ObjectName::of_key_store(store));
             let rotations = view
                 .root_rotations()
                 .map(|rotation| rotation.meta.object.clone());
-            keys_and_grants.chain(rotations).collect()
+            keys_and_grants.chain(stores).chain(rotations).collect()
         });
     }
 
@@ -243,6 +246,14 @@ impl View {
         self.namespaces
             .values()
             .flat_map(|namespace| namespace.grants.values())
+    }
+
+    /// Records without a `KmsKey` are reconciled too, since imported material in them still expires.
+    fn key_and_grants(&self, key: &KeyName) -> Vec<ObjectName> {
+        match self.namespace(&key.namespace) {
+            Some(namespace) => namespace.key_and_grants(key),
+            None => vec![ObjectName::new(Kind::KmsKey, &key.namespace, &key.name)],
+        }
     }
 
     /// Looks up a key that has a `KmsKey`. Records without one are kept, but cannot be used.

@@ -9,7 +9,7 @@ use keyfold_core::{KeyName, Principal};
 use kube::api::DynamicObject;
 
 use crate::resources::{
-    KeyGrantSpec, Kind, KmsKeySpec, Meta, ObjectName, Resource, RootRotationSpec,
+    KeyGrantSpec, KeyStoreSpec, Kind, KmsKeySpec, Meta, ObjectName, Resource, RootRotationSpec,
     RotationPolicySpec, Spec,
 };
 
@@ -23,6 +23,8 @@ pub struct Namespace {
     pub policies: ByName<RotationPolicySpec>,
     /// These are cluster-scoped, so only the namespace with the empty name has any.
     pub root_rotations: ByName<RootRotationSpec>,
+    /// So are these.
+    pub key_stores: ByName<KeyStoreSpec>,
     /// The names of the grants, by key and then by grantee.
     grants_on: HashMap<String, HashMap<Principal, BTreeSet<String>>>,
     /// For each alias, the names of the keys whose spec lists it.
@@ -39,6 +41,7 @@ impl Namespace {
             .chain(names(&self.grants))
             .chain(names(&self.policies))
             .chain(names(&self.root_rotations))
+            .chain(names(&self.key_stores))
     }
 
     /// The rules that a caller's grants give it on a key. A grant whose spec cannot be read gives
@@ -119,6 +122,10 @@ impl Namespace {
             Kind::RotationPolicy => self.set_policy(name, object),
             Kind::RootRotation => {
                 Change::apply(&mut self.root_rotations, name, object);
+                Vec::new()
+            }
+            Kind::KeyStore => {
+                Change::apply(&mut self.key_stores, name, object);
                 Vec::new()
             }
         };

@@ -94,6 +94,11 @@ impl Record {
         RootName::parse(&self.header.as_ref()?.domain.root.label)
     }
 
+    /// The `KeyStore` that the header claims, if this is a tenant-held version.
+    pub fn key_store(&self) -> Option<&str> {
+        self.version.as_ref()?.shape.key_store.as_deref()
+    }
+
     /// The root and its copies, if the header claims that this is the record of a wrapped root.
     pub fn wrapped_root(&self) -> Option<(&RootRef, &[RootCopy])> {
         let header = self.header.as_ref()?;
@@ -152,14 +157,15 @@ impl KeyRecords {
             gathered.add(key, record);
         }
 
-        // Of two copies, the one with the later import or removal counts, and then the one that was
-        // sealed later. It sorts last, and so replaces the other in the map.
+        // Of two copies, the one with the later import or removal counts, then the one whose lock
+        // moved later, and then the one that was sealed later. It sorts last, and so replaces the other in the map.
         gathered.copies.sort_by_key(|record| {
             let version = record.version.as_ref();
             let changed_at = version.and_then(|version| Some(version.import.as_ref()?.changed_at));
+            let moved_at = version.and_then(|version| version.moved_at());
             let header = record.header.as_ref();
             let sealed_at = header.map(|header| header.domain.created_at);
-            (changed_at, sealed_at)
+            (changed_at, moved_at, sealed_at)
         });
         gathered.by_version = gathered
             .copies

@@ -28,6 +28,10 @@ pub struct RecordIndex {
     unopened_by_key_id: HashMap<KeyId, BTreeSet<String>>,
     /// A wrapped root's own record is left out, since it is no use of that root.
     by_root: BTreeMap<RootName, BTreeSet<String>>,
+    /// The names of the versions, verified or not, by the `KeyStore` that they claim.
+    by_key_store: HashMap<String, BTreeSet<String>>,
+    /// The stores whose versions have changed, until the catalog has told of it.
+    changed_stores: BTreeSet<String>,
     /// The names of the records, verified or not, that hold a wrapped root.
     wrapped_roots: BTreeSet<String>,
     /// The names of the records, verified or not, that belong to no key.
@@ -124,6 +128,23 @@ impl RecordIndex {
             .iter()
             .filter(move |(root, _)| wanted(root))
             .flat_map(|(_, names)| self.named(names))
+    }
+
+    /// The keys whose verified versions need this `KeyStore`, with or without a `KmsKey`.
+    pub fn keys_held_by(&self, store: &str) -> BTreeSet<KeyName> {
+        let names = self.by_key_store.get(store).into_iter().flatten();
+        names
+            .filter_map(|name| self.by_name[name].verified()?.key())
+            .collect()
+    }
+
+    /// Every `KeyStore` that a version claims to need, whether or not it exists.
+    pub fn needed_stores(&self) -> impl Iterator<Item = &String> {
+        self.by_key_store.keys()
+    }
+
+    pub(super) fn take_changed_stores(&mut self) -> BTreeSet<String> {
+        std::mem::take(&mut self.changed_stores)
     }
 
     /// The records, verified or not, that hold the copies of a wrapped root.
@@ -245,6 +266,15 @@ impl RecordIndex {
         {
             self.by_root.remove(&root);
         }
+        if let Some(store) = record.key_store() {
+            self.changed_stores.insert(store.to_owned());
+            if let Some(names) = self.by_key_store.get_mut(store)
+                && names.remove(name)
+                && names.is_empty()
+            {
+                self.by_key_store.remove(store);
+            }
+        }
 
         let keys = record.keys();
         for key in &keys {
@@ -304,6 +334,11 @@ impl RecordIndex {
             self.wrapped_roots.insert(name.clone());
         } else if let Some(root) = record.root() {
             self.by_root.entry(root).or_default().insert(name.clone());
+        }
+        if let Some(store) = record.key_store() {
+            self.changed_stores.insert(store.to_owned());
+            let names = self.by_key_store.entry(store.to_owned()).or_default();
+            names.insert(name.clone());
         }
         if matches!(record.verified(), Some(Content::RootChange(_))) {
             self.root_changes.insert(name.clone());

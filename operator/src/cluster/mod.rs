@@ -60,7 +60,9 @@ pub struct Replica {
 
 impl Replica {
     /// Starts up, serves until the process is told to terminate, and then drains.
-    pub async fn run(self) -> anyhow::Result<()> {
+    pub async fn run(mut self) -> anyhow::Result<()> {
+        self.config.key_store_files = Some(crate::key_stores::FILES_FOLDER.into());
+
         let termination = process::termination()?;
         let client = connect().await?;
         let registry = Registry::new();

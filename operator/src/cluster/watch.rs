@@ -21,7 +21,7 @@ use super::api::list_pages;
 use super::store::record_selector;
 use crate::catalog::Catalog;
 use crate::records::StoredRecord;
-use crate::resources::{ENVIRONMENT_LABEL, Kind, ObjectName};
+use crate::resources::{CREDENTIALS_TYPE, ENVIRONMENT_LABEL, Kind, ObjectName, credentials_in};
 use crate::store::StoreError;
 
 /// How long the server is asked to keep each watch open.
@@ -58,6 +58,15 @@ pub async fn fill(client: &Client, secrets: Api<Secret>, catalog: &Arc<Catalog>)
                 namespace.and_then(|namespace| namespace.labels().get(ENVIRONMENT_LABEL).cloned()),
             );
         },
+    );
+
+    let of_stores = ListParams::default().fields(&format!("type={CREDENTIALS_TYPE}"));
+    Mirror::start(
+        "KeyStore credentials".to_owned(),
+        Api::<Secret>::default_namespaced(client.clone()),
+        of_stores,
+        catalog,
+        |catalog, (_, name), secret| catalog.set_credentials(name, secret.map(credentials_in)),
     );
 
     let records = ListParams::default().fields(&record_selector());

@@ -57,6 +57,9 @@ pub struct Config {
     pub name: String,
     pub ports: Ports,
     pub sidecar: SidecarConfig,
+    /// The only folder whose files a `KeyStore` may name. `keyfold dev` has no such limit.
+    #[serde(skip)]
+    pub key_store_files: Option<std::path::PathBuf>,
 }
 
 /// The ports that an operator pod listens on.
@@ -160,6 +163,7 @@ impl Default for Config {
             name: "keyfold".to_owned(),
             ports: Ports::default(),
             sidecar: SidecarConfig::default(),
+            key_store_files: None,
         }
     }
 }

@@ -5,19 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use keyfold_core::formats::record::{Content, SealedRecord};
+use keyfold_core::formats::record::{Content, NO_MATERIAL, SealedRecord};
 use keyfold_core::lifecycle::Trigger;
 use keyfold_core::model::metadata::Origin;
 use keyfold_core::model::version::KeyVersion;
 use keyfold_core::roots::RootError;
 use keyfold_core::{KeyId, KeyName, SecretBytes, VersionId};
+use tokio::sync::SemaphorePermit;
 
 use super::key_finding::{Finding, find, find_for_follower};
 use super::key_status::{remember_refused, status};
 use super::{RECHECK_INTERVAL, Reconciled, Reconciler};
-use crate::catalog::{KeyRecords, KeyView};
+use crate::catalog::{KEY_STORE_REFUSED, KEY_STORE_UNAVAILABLE, KeyRecords, KeyView};
 use crate::clock::until;
 use crate::imports;
+use crate::key_stores::Turn;
 use crate::mirror::{Clearance, MIRRORED, Mirror};
 use crate::records::StoredRecord;
 use crate::resources::{Health, KmsKeySpec, KmsKeyStatus, ObjectName, Resource, chosen_key_id};
@@ -43,7 +45,7 @@ enum Progress {
     /// A record was written, or awaits its verdict. The status is left for the reconcile that the
     /// change to the record brings.
     Wrote,
-    /// Too many other slow keys are being made.
+    /// Too many other slow keys, or keys of the same store, are being made.
     AwaitsItsTurn,
     /// The condition to report, and how soon to look again.
     Report(Health, Option<Duration>),
@@ -86,6 +88,11 @@ impl Reconciler {
             Ok(Progress::Report(health, wait)) => (health, wait),
             Err(StepError::Report(health)) if health.reason == UNSUPPORTED_BY_HSM => {
                 (health, Some(UNSUPPORTED_RETRY))
+            }
+            Err(StepError::Report(health))
+                if matches!(health.reason, KEY_STORE_REFUSED | KEY_STORE_UNAVAILABLE) =>
+            {
+                (health, Some(self.key_stores.retry_interval()))
             }
             Err(StepError::Report(health)) => (health, Some(RECHECK_INTERVAL)),
             Err(StepError::Retry(error)) => return Err(error),
@@ -144,14 +151,7 @@ impl Reconciler {
             // The verdict will bring the key back to the queue.
             Finding::Unverified => {}
             Finding::Due { trigger, number } => {
-                let spec = key.resource.spec.as_ref();
-                let is_slow = spec.is_ok_and(|spec| spec.shape().key_spec.is_slow_to_make());
-
-                // The permit is held until the version is stored.
-                let Ok(_turn) = is_slow.then(|| self.slow_keys.try_acquire()).transpose() else {
-                    return Ok(Progress::AwaitsItsTurn);
-                };
-                self.add_version(key, trigger, number).await?
+                return self.add_version_in_turn(key, trigger, number).await;
             }
             Finding::NeedlessCountdown => self.discard_countdown(key).await?,
             Finding::Condemned(tombstone) => self.remove_material(key, &tombstone).await?,
@@ -216,16 +216,45 @@ impl Reconciler {
             .await
     }
 
-    async fn add_version(
+    async fn add_version_in_turn(
         &self,
         key: &KeySnapshot,
         trigger: Trigger,
         number: u32,
-    ) -> Result<(), StepError> {
+    ) -> Result<Progress, StepError> {
         let Ok(spec) = &key.resource.spec else {
-            return Ok(());
+            return Ok(Progress::Wrote);
         };
 
+        let _store_turn = match spec
+            .key_store
+            .as_ref()
+            .map(|store| self.key_stores.take_turn(store))
+        {
+            Some(Turn::Granted(permit)) => Some(permit),
+            Some(Turn::Later) => return Ok(Progress::AwaitsItsTurn),
+            Some(Turn::Pointless(outage)) => return Err(outage.into()),
+            None => None,
+        };
+
+        let is_slow = spec.shape().key_spec.is_slow_to_make();
+        let Ok(slow_turn) = is_slow.then(|| self.slow_keys.try_acquire()).transpose() else {
+            return Ok(Progress::AwaitsItsTurn);
+        };
+
+        self.add_version(key, spec, trigger, number, slow_turn)
+            .await?;
+        Ok(Progress::Wrote)
+    }
+
+    async fn add_version(
+        &self,
+        key: &KeySnapshot,
+        spec: &KmsKeySpec,
+        trigger: Trigger,
+        number: u32,
+        slow_turn: Option<SemaphorePermit<'_>>,
+    ) -> Result<(), StepError> {
         let quota = self.settings.limits.keys_per_namespace;
         if trigger == Trigger::Creation && !self.catalog.view().is_within_quota(&key.name, quota) {
             let message = format!(
@@ -246,20 +275,15 @@ impl Reconciler {
         let clearance = self.clear_with_mirror(key).await?;
 
         let mut version = self.draft_version(key, spec, trigger, number);
-        let key_spec = version.shape.key_spec;
         let material = match version.shape.origin {
-            Origin::Kms if key_spec.is_pair() => {
-                let pair = self
-                    .key_generation
-                    .generate_pair(key_spec)
-                    .await
-                    .map_err(|error| StoreError::Failed(error.message))?;
-                version.public_key = pair.public.der().to_vec();
-                Material::Bytes(pair.pkcs8().clone())
-            }
-            Origin::Kms => Material::Bytes(SecretBytes::random(key_spec.bytes())),
             Origin::Hsm => Material::GeneratedInHsm,
-            Origin::External => Material::none(),
+            Origin::Kms | Origin::External => {
+                let bytes = self.generate(&mut version).await?;
+
+                // A tenant's service may be slow, and must not keep others from their turn.
+                drop(slow_turn);
+                Material::Bytes(self.key_stores.lock_new(&mut version, bytes).await?)
+            }
         };
 
         let sealed = self
@@ -277,6 +301,23 @@ impl Reconciler {
         let event = announcement(&version, trigger);
         self.store.publish(&key.resource.meta, event).await;
         Ok(())
+    }
+
+    /// Makes a version's material, and fills in its public key. A version that awaits an import
+    /// gets none.
+    async fn generate(&self, version: &mut KeyVersion) -> Result<SecretBytes, StoreError> {
+        let key_spec = version.shape.key_spec;
+        if version.shape.origin == Origin::External {
+            return Ok(NO_MATERIAL.to_vec().into());
+        }
+        if !key_spec.is_pair() {
+            return Ok(SecretBytes::random(key_spec.bytes()));
+        }
+
+        let pair = self.key_generation.generate_pair(key_spec).await;
+        let pair = pair.map_err(|error| StoreError::Failed(error.message))?;
+        version.public_key = pair.public.der().to_vec();
+        Ok(pair.pkcs8().clone())
     }
 
     /// Asks the mirror, if there is one, before any material is made.
@@ -356,6 +397,7 @@ impl Reconciler {
             import: None,
             public_key: Vec::new(),
             lacks: Vec::new(),
+            lock: None,
         }
     }
 }

@@ -187,10 +187,13 @@ fn find_for_live(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Findin
                 "NothingToDelete",
                 "a key that asks for its deletion gets no material",
             )),
-            None => Finding::Due {
-                trigger: Trigger::Creation,
-                number: 1,
-            },
+            None => key.key_store_bar().map_or(
+                Finding::Due {
+                    trigger: Trigger::Creation,
+                    number: 1,
+                },
+                Finding::Settled,
+            ),
         };
     };
 
@@ -204,13 +207,15 @@ fn find_for_live(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Findin
         return Finding::Settled(Health::not_ready("EnvironmentChanged", message));
     }
     if newest.shape != spec.shape() {
-        let sealed = &newest.shape;
         let message = format!(
-            "the stored key has keySpec {}, usage {}, origin {} and partitionBy {:?}; \
-             put those back, or use another name",
-            sealed.key_spec, sealed.usage, sealed.origin, sealed.partition_by
+            "the stored key has {}; put those back, or use another name",
+            newest.shape
         );
         return Finding::Settled(Health::not_ready("ImmutableFieldChanged", message));
+    }
+
+    if let Some(health) = key.key_store_bar().or_else(|| key.key_store_outage()) {
+        return Finding::Settled(health);
     }
 
     if newest.shape.origin == Origin::External {

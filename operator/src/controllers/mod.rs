@@ -5,6 +5,7 @@ mod grant;
 mod key;
 mod key_finding;
 mod key_status;
+mod key_store;
 mod policy;
 mod queue;
 mod root;
@@ -24,6 +25,7 @@ pub(crate) use self::queue::run;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
 use crate::config::{ArnConfig, Config, Limits};
+use crate::key_stores::KeyStores;
 use crate::mirror::Mirror;
 use crate::read_only::NEWER_RELEASE;
 use crate::resources::{Health, Kind, ObjectName, Resource, Spec, ready_condition};
@@ -68,6 +70,7 @@ pub struct Reconciler {
     pub vault: Arc<dyn Roots>,
     pub settings: Settings,
     pub(crate) mirror: Option<Arc<Mirror>>,
+    pub(crate) key_stores: Arc<KeyStores>,
     clock: Arc<dyn Clock>,
     /// The seal of each key's countdown, and when this process first saw it.
     countdowns_seen: Mutex<HashMap<KeyName, (Vec<u8>, Duration)>>,
@@ -90,6 +93,7 @@ impl Reconciler {
         settings: Settings,
     ) -> Self {
         Self {
+            key_stores: Arc::new(KeyStores::new(&Config::default(), catalog.clone())),
             catalog,
             store,
             roots: roots.clone(),
@@ -107,6 +111,11 @@ impl Reconciler {
     /// Has each new version written to the mirror first.
     pub fn with_mirror(self, mirror: Option<Arc<Mirror>>) -> Self {
         Self { mirror, ..self }
+    }
+
+    /// Has tenants' stores reached through these, in place of a client with the default config.
+    pub fn with_key_stores(self, key_stores: Arc<KeyStores>) -> Self {
+        Self { key_stores, ..self }
     }
 
     /// Why this cluster makes no versions, if it takes them from a mirror.
@@ -130,6 +139,7 @@ impl Reconciler {
             Kind::KeyGrant => self.reconcile_grant(object).await,
             Kind::RotationPolicy => self.reconcile_policy(object).await,
             Kind::RootRotation => self.reconcile_root_rotation(object).await,
+            Kind::KeyStore => self.reconcile_key_store(object).await,
         }
     }
 

@@ -2,15 +2,17 @@
 
 use std::path::Path;
 
+use k8s_openapi::api::core::v1::Secret;
 use keyfold_core::error::{printable, quoted};
 use keyfold_core::model::names::{is_namespace, is_object_name};
 use keyfold_core::suggestion::did_you_mean;
+use keyfold_protectors::tenant::Credentials;
 use kube::api::{DynamicObject, ObjectMeta};
 use serde_json::{Value, json};
 
 use crate::resources::{
-    API_VERSION, ENVIRONMENT_LABEL, KeyGrantSpec, Kind, KmsKeySpec, ObjectName, Resource,
-    RootRotationSpec, RotationPolicySpec,
+    API_VERSION, CREDENTIALS_TYPE, ENVIRONMENT_LABEL, KeyGrantSpec, KeyStoreSpec, Kind, KmsKeySpec,
+    ObjectName, Resource, RootRotationSpec, RotationPolicySpec, credentials_in,
 };
 use crate::yaml;
 
@@ -41,6 +43,10 @@ pub enum Item {
     Environment {
         namespace: String,
         environment: String,
+    },
+    Credentials {
+        secret: String,
+        credentials: Credentials,
     },
 }
 
@@ -133,6 +139,7 @@ fn spec_problem(kind: Kind, object: &DynamicObject) -> Option<String> {
         Kind::KeyGrant => Resource::<KeyGrantSpec>::decode(object).spec.err(),
         Kind::RotationPolicy => Resource::<RotationPolicySpec>::decode(object).spec.err(),
         Kind::RootRotation => Resource::<RootRotationSpec>::decode(object).spec.err(),
+        Kind::KeyStore => Resource::<KeyStoreSpec>::decode(object).spec.err(),
     }
 }
 
@@ -167,6 +174,9 @@ pub fn parse_item(document: &Value) -> Result<Option<Item>, String> {
             ));
         }
         None if kind_name == "Namespace" => return Ok(environment_of(document)),
+        None if kind_name == "Secret" && document["type"] == CREDENTIALS_TYPE => {
+            return credentials_of(document).map(Some);
+        }
         None => return Ok(None),
     };
 
@@ -204,5 +214,22 @@ fn environment_of(namespace: &Value) -> Option<Item> {
     Some(Item::Environment {
         namespace: metadata["name"].as_str()?.into(),
         environment: metadata["labels"][ENVIRONMENT_LABEL].as_str()?.into(),
+    })
+}
+
+/// A folder has no namespace of the operator's, so the Secret's own does not matter.
+fn credentials_of(document: &Value) -> Result<Item, String> {
+    // The parser's own message could quote a token.
+    let secret: Secret = serde_json::from_value(document.clone())
+        .map_err(|_| "data: its values must be base64, and those of stringData must be text")?;
+    let name = secret
+        .metadata
+        .name
+        .clone()
+        .filter(|name| is_object_name(name));
+
+    Ok(Item::Credentials {
+        secret: name.ok_or("metadata.name: give a lower-case DNS name")?,
+        credentials: credentials_in(secret),
     })
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::Context;
+use keyfold_protectors::tenant::Credentials;
 use kube::api::DynamicObject;
 use serde_json::Value;
 
@@ -23,6 +24,8 @@ pub struct Declared {
     pub objects: BTreeMap<ObjectName, DynamicObject>,
     /// The environment of each namespace that has the environment label.
     pub environments: BTreeMap<String, String>,
+    /// The Secrets with `KeyStore`s' credentials. They are never written to the data folder.
+    pub credentials: BTreeMap<String, Credentials>,
 }
 
 /// The files and folders that `-f` named, with what each file last declared.
@@ -121,6 +124,14 @@ impl Manifests {
                     declared
                         .environments
                         .insert(namespace.clone(), environment.clone());
+                }
+                Item::Credentials {
+                    secret,
+                    credentials,
+                } => {
+                    declared
+                        .credentials
+                        .insert(secret.clone(), credentials.clone());
                 }
                 Item::Object(name, object) => {
                     let earlier = declared.objects.insert(name.clone(), *object.clone());

@@ -22,6 +22,8 @@ use crate::store::StoreError;
 
 /// The file that lists the grants that were last in force.
 pub const LAST_GRANTS_FILE: &str = "last-grants.json";
+/// A longer name would not fit in that of a file.
+const LONGEST_FILE_STEM: usize = 200;
 
 /// A step that has yet to succeed on the disk. A change is in force even while its write is
 /// unfinished, so that a full disk holds up no revocation.
@@ -35,7 +37,7 @@ enum Unfinished {
     Grants,
     /// A key's status is to be written.
     Status(ObjectName),
-    /// The status of a key that is gone, and never had a version, is to be removed.
+    /// The status of a store that is gone is to be removed, or that of a key which never had a version.
     Removal(ObjectName),
 }
 
@@ -44,6 +46,7 @@ enum Unfinished {
 pub struct Objects {
     edits_file: PathBuf,
     keys_folder: PathBuf,
+    stores_folder: PathBuf,
     catalog: Arc<Catalog>,
     /// What the manifests say.
     declared: BTreeMap<ObjectName, DynamicObject>,
@@ -68,6 +71,7 @@ impl Objects {
         Ok(Self {
             edits_file,
             keys_folder,
+            stores_folder: data.join("stores"),
             catalog,
             declared: BTreeMap::new(),
             edits,
@@ -81,16 +85,11 @@ impl Objects {
         self.live.get(name)
     }
 
-    /// The last seen state of each `KmsKey`, and whatever was made through the socket.
+    /// The last seen state of each `KmsKey` and `KeyStore`, and whatever was made through the socket.
     pub fn stored(&self) -> io::Result<Vec<DynamicObject>> {
-        let mut objects = BTreeMap::new();
-        for entry in fs::read_dir(&self.keys_folder)? {
-            let path = entry?.path();
-            if path.extension().is_some_and(|ending| ending == "json")
-                && let Some(key) = read_key(&path)?
-            {
-                objects.insert(ObjectName::of(Kind::KmsKey, &key), key);
-            }
+        let mut objects = read_all(&self.keys_folder, Kind::KmsKey)?;
+        if self.stores_folder.exists() {
+            objects.extend(read_all(&self.stores_folder, Kind::KeyStore)?);
         }
 
         for edit in &self.edits {
@@ -285,6 +284,10 @@ impl Objects {
     }
 
     fn save_status(&self, name: &ObjectName, object: &DynamicObject) -> io::Result<()> {
+        if name.kind == Kind::KeyStore {
+            fs::create_dir_all(&self.stores_folder)?;
+        }
+
         match self.status_file(name) {
             Some(path) => files::replace(&path, &files::pretty(object)),
             None => Ok(()),
@@ -316,7 +319,14 @@ impl Objects {
         {
             tracing::info!("{name} is removed");
             self.catalog.remove_object(&name);
+            if name.kind == Kind::KeyStore {
+                self.unfinished.insert(Unfinished::Removal(name));
+            }
         }
+
+        // Stores go first, so that no key is reported to lack one that is declared beside it.
+        let mut wanted = Vec::from_iter(wanted);
+        wanted.sort_by_key(|(name, _)| name.kind != Kind::KeyStore);
 
         let mut result = Ok(());
         for (name, object) in wanted {
@@ -358,19 +368,27 @@ impl Objects {
         self.live.insert(name, object);
     }
 
-    /// The file that keeps a `KmsKey` with its status. The status outlives the process, so that a
-    /// record that goes missing between two runs is noticed.
+    /// The file that keeps a `KmsKey` or a `KeyStore` with its status. The status outlives the
+    /// process, so that a record that goes missing between two runs is noticed.
     fn status_file(&self, name: &ObjectName) -> Option<PathBuf> {
-        let digest = key_digest(&KeyName::new(&name.namespace, &name.name));
-        (name.kind == Kind::KmsKey).then(|| self.keys_folder.join(format!("{digest}.json")))
+        let digest = || key_digest(&KeyName::new(&name.namespace, &name.name));
+        let (folder, stem) = match name.kind {
+            Kind::KmsKey => (&self.keys_folder, digest()),
+            Kind::KeyStore if name.name.len() > LONGEST_FILE_STEM => {
+                (&self.stores_folder, digest())
+            }
+            Kind::KeyStore => (&self.stores_folder, name.name.clone()),
+            _ => return None,
+        };
+        Some(folder.join(format!("{stem}.json")))
     }
 
-    /// A `KmsKey` as its file has it, without its conditions.
+    /// An object as its file has it, without its conditions.
     fn remembered(&self, name: &ObjectName) -> io::Result<Option<DynamicObject>> {
         let Some(path) = self.status_file(name) else {
             return Ok(None);
         };
-        let Some(mut object) = read_key(&path)? else {
+        let Some(mut object) = read_object(&path)? else {
             return Ok(None);
         };
 
@@ -389,9 +407,22 @@ fn damaged_edits(error: serde_json::Error) -> io::Error {
     ))
 }
 
-/// Reads a key's file. A status can be rebuilt from the records, so a damaged file is reported and
+fn read_all(folder: &Path, kind: Kind) -> io::Result<BTreeMap<ObjectName, DynamicObject>> {
+    let mut objects = BTreeMap::new();
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|ending| ending == "json")
+            && let Some(object) = read_object(&path)?
+        {
+            objects.insert(ObjectName::of(kind, &object), object);
+        }
+    }
+    Ok(objects)
+}
+
+/// Reads a status file. A status can be rebuilt from the records, so a damaged file is reported and
 /// then counts as none.
-fn read_key(path: &Path) -> io::Result<Option<DynamicObject>> {
+fn read_object(path: &Path) -> io::Result<Option<DynamicObject>> {
     let Some(json) = files::read_if_present(path)? else {
         return Ok(None);
     };

@@ -79,6 +79,12 @@ impl FolderStore {
                 .set_environment(namespace, declared.environments.get(namespace).cloned());
         }
 
+        let known: Vec<String> = self.catalog.view().credentials_secrets().cloned().collect();
+        for secret in known.iter().chain(declared.credentials.keys()) {
+            self.catalog
+                .set_credentials(secret, declared.credentials.get(secret).cloned());
+        }
+
         self.objects.lock().declare(declared.objects);
     }
 

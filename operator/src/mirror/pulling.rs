@@ -51,7 +51,7 @@ fn fetch_unless_present<'r>(
             continue;
         }
 
-        let is_behind = match form.import_changed_at.cmp(&listed.form.import_changed_at) {
+        let is_behind = match form.precedence().cmp(&listed.form.precedence()) {
             Ordering::Equal => follows,
             order => order.is_lt(),
         };

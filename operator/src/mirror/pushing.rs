@@ -39,12 +39,12 @@ pub fn place_of(record: &Record) -> Option<(Slot, Form)> {
     ))
 }
 
-/// Whether the mirror lacks this form of a record, and has no later import or removal of it.
+/// Whether the mirror lacks this form of a record, and has no later import, removal or move of it.
 pub fn is_unmirrored(index: &Index, record: &Record) -> bool {
     place_of(record).is_some_and(|(slot, form)| {
         let listed = index.slots.get(&slot);
         let is_overtaken =
-            listed.is_some_and(|listed| listed.form.import_changed_at > form.import_changed_at);
+            listed.is_some_and(|listed| listed.form.precedence() > form.precedence());
         !is_overtaken && !index.holds(&slot, form)
     })
 }
@@ -206,6 +206,7 @@ fn resource_item(view: &View, name: &ObjectName) -> Option<Item> {
         Kind::KmsKey => portable(namespace.keys.get(&name.name)?),
         Kind::KeyGrant => portable(namespace.grants.get(&name.name)?),
         Kind::RotationPolicy => portable(namespace.policies.get(&name.name)?),
+        Kind::KeyStore => portable(namespace.key_stores.get(&name.name)?),
         Kind::RootRotation => None,
     }
 }
@@ -215,9 +216,9 @@ fn resource_item(view: &View, name: &ObjectName) -> Option<Item> {
 fn portable<S: Spec + Serialize>(resource: &Resource<S>) -> Option<Item> {
     let meta = &resource.meta;
     let mut object = DynamicObject::new(&meta.object.name, &S::KIND.api_resource())
-        .within(&meta.object.namespace)
         .data(json!({"spec": resource.spec.as_ref().ok()?}));
 
+    object.metadata.namespace = Some(meta.object.namespace.clone()).filter(|name| !name.is_empty());
     object.metadata.labels = Some(meta.labels.clone()).filter(|labels| !labels.is_empty());
     object.metadata.annotations = Some(meta.annotations.clone()).filter(|notes| !notes.is_empty());
     Some(Item::Resource(object.into()))

@@ -33,7 +33,7 @@ impl Mirror {
             let message = match name.kind {
                 Kind::KeyGrant => self.returned_grant(&change.slot),
                 Kind::KmsKey => self.lifted_restrictions(change, &object.data["spec"]).await,
-                Kind::RotationPolicy | Kind::RootRotation => None,
+                Kind::RotationPolicy | Kind::RootRotation | Kind::KeyStore => None,
             };
             if let Some(message) = message {
                 self.warn(name, message).await;

@@ -86,7 +86,7 @@ impl Mirror {
         self.commit(changes, clearance.0).await
     }
 
-    /// Enters a version's record with the material that is being imported.
+    /// Enters a version's record with the material that is being imported, or with its moved lock.
     pub async fn add_import(&self, record: &StoredRecord) -> Result<(), MirrorError> {
         self.check_takes_material().await?;
         self.commit(vec![change_for(record)?], Precondition::None)

@@ -7,11 +7,13 @@ use keyfold_core::Operation;
 use keyfold_core::lifecycle::deletion::WINDOW_DAYS;
 use keyfold_core::model::metadata::{Caching, KeyShape, KeySpec, KeyState, KeyUsage, Origin};
 use keyfold_core::model::names::is_alias;
+use keyfold_core::model::names::is_object_name;
 use keyfold_core::model::specs::either_of;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::access::NAME_PATTERN;
 use super::access::Statement;
 use super::{Kind, Spec, require};
 
@@ -74,6 +76,8 @@ const MAX_ROTATION_REQUEST_CHARACTERS: usize = 253;
     {"rule": "(has(self.usage) ? self.usage : !has(self.keySpec) || self.keySpec.startsWith('AES') || self.keySpec.startsWith('RSA') ? 'ENCRYPT_DECRYPT' : self.keySpec.startsWith('HMAC') ? 'GENERATE_HMAC' : self.keySpec.startsWith('ML_KEM') ? 'ENCAPSULATE_DECAPSULATE' : 'SIGN_VERIFY') == (has(oldSelf.usage) ? oldSelf.usage : !has(oldSelf.keySpec) || oldSelf.keySpec.startsWith('AES') || oldSelf.keySpec.startsWith('RSA') ? 'ENCRYPT_DECRYPT' : oldSelf.keySpec.startsWith('HMAC') ? 'GENERATE_HMAC' : oldSelf.keySpec.startsWith('ML_KEM') ? 'ENCAPSULATE_DECAPSULATE' : 'SIGN_VERIFY')", "message": "usage is immutable"},
     {"rule": "(has(self.origin) ? self.origin : 'KMS') == (has(oldSelf.origin) ? oldSelf.origin : 'KMS')", "message": "origin is immutable"},
     {"rule": "(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])", "message": "partitionBy is immutable"},
+    {"rule": "(has(self.keyStore) ? self.keyStore : '') == (has(oldSelf.keyStore) ? oldSelf.keyStore : '')", "message": "keyStore is immutable; make a new key, and move data to it with keyfold rewrap"},
+    {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.keyStore)", "message": "origin HSM cannot have keyStore"},
     {"rule": "!has(self.usage) || [has(self.keySpec) ? self.keySpec : 'AES_256'].all(s, self.usage == 'ENCRYPT_DECRYPT' ? s == 'AES_256' || s.startsWith('RSA') : self.usage == 'SIGN_VERIFY' ? s.startsWith('RSA') || s.startsWith('E') || s.startsWith('ML_DSA') : s.startsWith(self.usage == 'GENERATE_HMAC' ? 'HMAC' : self.usage == 'KEY_AGREEMENT' ? 'ECC_P' : 'ML_KEM'))", "message": "a key of this keySpec cannot have this usage"},
     {"rule": "!has(self.keySpec) || self.keySpec == 'AES_256' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "only AES_256 can have partitionBy"},
     {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "origin HSM cannot have partitionBy"},
@@ -98,6 +102,10 @@ pub struct KmsKeySpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 4), inner(length(min = 1, max = 128)))]
     pub partition_by: Vec<String>,
+    /// The KeyStore whose tenant's key it takes, besides the root, to open this key. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub key_store: Option<String>,
     /// Other names for the key, used as alias/NAME. Each is unique in the namespace.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 50), inner(regex(pattern = "^[A-Za-z0-9/_-]{1,250}$")))]
@@ -226,6 +234,7 @@ impl KmsKeySpec {
             usage: self.usage.or(key_spec.usages().next()).unwrap_or_default(),
             origin: self.origin.unwrap_or_default(),
             partition_by: self.partition_by.clone(),
+            key_store: self.key_store.clone(),
         }
     }
 
@@ -252,6 +261,14 @@ impl KmsKeySpec {
         require(
             self.origin != Some(Origin::Hsm) || self.partition_by.is_empty(),
             "spec.partitionBy: origin HSM cannot have it",
+        )?;
+        require(
+            self.origin != Some(Origin::Hsm) || self.key_store.is_none(),
+            "spec.keyStore: origin HSM cannot have it",
+        )?;
+        require(
+            self.key_store.as_deref().is_none_or(is_object_name),
+            "spec.keyStore: must be the name of a KeyStore",
         )?;
 
         let KeyShape {

@@ -11,6 +11,7 @@ mod duration;
 mod grant;
 mod key;
 mod key_id;
+mod key_store;
 mod policy;
 mod root_rotation;
 
@@ -36,6 +37,9 @@ pub use self::key::{
 };
 pub use self::key_id::chosen_key_id;
 pub(crate) use self::key_id::{ID_SEED, id_from_seed};
+pub use self::key_store::{
+    CREDENTIALS_TYPE, KeyStore, KeyStoreSpec, KeyStoreStatus, credentials_in,
+};
 pub use self::policy::{RotationPolicy, RotationPolicySpec, RotationPolicyStatus};
 pub use self::root_rotation::{RootRotation, RootRotationSpec, RootRotationStatus};
 use crate::yaml;
@@ -56,15 +60,24 @@ pub enum Kind {
     KeyGrant,
     RotationPolicy,
     RootRotation,
+    KeyStore,
 }
 
 impl Kind {
     pub const NAMESPACED: [Self; 3] = [Self::KmsKey, Self::KeyGrant, Self::RotationPolicy];
-    pub const ALL: [Self; 4] = [
+    /// The kinds that a backup holds.
+    pub const BACKED_UP: [Self; 4] = [
+        Self::KmsKey,
+        Self::KeyGrant,
+        Self::RotationPolicy,
+        Self::KeyStore,
+    ];
+    pub const ALL: [Self; 5] = [
         Self::KmsKey,
         Self::KeyGrant,
         Self::RotationPolicy,
         Self::RootRotation,
+        Self::KeyStore,
     ];
 
     /// The kind that a manifest's `kind` field names.
@@ -78,6 +91,7 @@ impl Kind {
             Self::KeyGrant => KeyGrant::api_resource(),
             Self::RotationPolicy => RotationPolicy::api_resource(),
             Self::RootRotation => RootRotation::api_resource(),
+            Self::KeyStore => KeyStore::api_resource(),
         }
     }
 
@@ -88,6 +102,7 @@ impl Kind {
             Self::KeyGrant => KeyGrant::crd(),
             Self::RotationPolicy => RotationPolicy::crd(),
             Self::RootRotation => with_optional_spec(RootRotation::crd()),
+            Self::KeyStore => KeyStore::crd(),
         }
     }
 }
@@ -123,7 +138,7 @@ fn with_optional_spec(mut definition: CustomResourceDefinition) -> CustomResourc
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectName {
     pub kind: Kind,
-    /// Empty for a `RootRotation`.
+    /// Empty for a `RootRotation` or a `KeyStore`.
     pub namespace: String,
     pub name: String,
 }
@@ -135,6 +150,10 @@ impl ObjectName {
             namespace: namespace.to_owned(),
             name: name.to_owned(),
         }
+    }
+
+    pub fn of_key_store(name: &str) -> Self {
+        Self::new(Kind::KeyStore, "", name)
     }
 
     pub fn of(kind: Kind, object: &DynamicObject) -> Self {

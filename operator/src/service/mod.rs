@@ -42,6 +42,7 @@ use crate::controllers::Reconciler;
 #[allow(deprecated)]
 #[doc(hidden)]
 pub use crate::deprecated::chosen_key_id;
+use crate::key_stores::KeyStores;
 use crate::metrics::Metrics;
 use crate::mirror::Mirror;
 use crate::roots::Roots;
@@ -75,6 +76,7 @@ pub struct KeyService {
     data_key_pairs: BlockingPool,
     rsa_operations: BlockingPool,
     /// The account in the ARNs of new keys.
+    key_stores: Arc<KeyStores>,
     account: String,
     lease_time: Duration,
     adopt_only: bool,
@@ -103,7 +105,12 @@ impl KeyService {
         Self {
             pushes: Pushes::start(catalog.clone(), metrics.sidecars.clone()),
             census: Census::new(metrics.sidecar_versions.clone()),
-            versions: OpenVersions::start(reconciler.roots.clone(), catalog.clone()),
+            versions: OpenVersions::start(
+                reconciler.roots.clone(),
+                reconciler.key_stores.clone(),
+                catalog.clone(),
+            ),
+            key_stores: reconciler.key_stores.clone(),
             usage: Usage::start(
                 catalog.clone(),
                 store.clone(),

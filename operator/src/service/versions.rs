@@ -20,6 +20,7 @@ use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
 use crate::catalog::{Catalog, Record};
+use crate::key_stores::{KeyStores, TenantError};
 use crate::resources::Kind;
 use crate::roots::Roots;
 
@@ -47,14 +48,14 @@ impl OpenVersion {
 }
 
 /// The error for a record that has been verified, and yet does not open.
-pub struct Unopened {
-    secret: String,
-    pub cause: RootError,
+pub enum Unopened {
+    ByRoot { secret: String, cause: RootError },
+    ByTenant(TenantError),
 }
 
 impl Unopened {
     fn new(record: &Record, cause: RootError) -> Self {
-        Self {
+        Self::ByRoot {
             secret: record.stored.name.clone(),
             cause,
         }
@@ -65,9 +66,20 @@ impl Unopened {
     }
 }
 
+impl From<TenantError> for Unopened {
+    fn from(error: TenantError) -> Self {
+        Self::ByTenant(error)
+    }
+}
+
 impl From<Unopened> for KmsError {
-    fn from(Unopened { secret, cause }: Unopened) -> Self {
-        ErrorCode::KeyUnavailable.because(format!("cannot open Secret {secret}: {cause}"))
+    fn from(unopened: Unopened) -> Self {
+        match unopened {
+            Unopened::ByRoot { secret, cause } => {
+                ErrorCode::KeyUnavailable.because(format!("cannot open Secret {secret}: {cause}"))
+            }
+            Unopened::ByTenant(error) => error.into(),
+        }
     }
 }
 
@@ -81,14 +93,20 @@ type Slots = HashMap<Vec<u8>, (Instant, Slot)>;
 /// The versions that this replica has open.
 pub struct OpenVersions {
     roots: Arc<dyn Roots>,
+    key_stores: Arc<KeyStores>,
     by_key: Mutex<HashMap<KeyName, Slots>>,
 }
 
 impl OpenVersions {
     /// Spawns the task that drops versions when they expire or their key becomes unusable.
-    pub fn start(roots: Arc<dyn Roots>, catalog: Arc<Catalog>) -> Arc<Self> {
+    pub fn start(
+        roots: Arc<dyn Roots>,
+        key_stores: Arc<KeyStores>,
+        catalog: Arc<Catalog>,
+    ) -> Arc<Self> {
         let versions = Arc::new(Self {
             roots,
+            key_stores,
             by_key: Mutex::default(),
         });
 
@@ -110,11 +128,16 @@ impl OpenVersions {
         versions
     }
 
-    /// Returns the record's version from the cache, or else opens it.
+    /// Returns the record's version from the cache, or else opens it. A tenant-held one needs the
+    /// tenant's consent either way.
     pub async fn open(&self, record: &Record) -> Result<Arc<OpenVersion>, Unopened> {
         let Some((version, header)) = record.version.as_ref().zip(record.header.as_ref()) else {
             return Err(Unopened::unusable(record, "it holds no key version"));
         };
+
+        if version.shape.key_store.is_some() {
+            Box::pin(self.key_stores.consent(&version.key())).await?;
+        }
 
         let slot = self.slot_for(record, version);
         if let Some(opened) = slot.get() {
@@ -156,6 +179,7 @@ impl OpenVersions {
             return Ok(Arc::new(OpenVersion::InHsm(key.into())));
         }
 
+        let material = self.key_stores.unlock(version, material).await?;
         let spec = version.shape.key_spec;
         let opened = if spec.is_pair() {
             PrivateKey::from_pkcs8(spec, material.expose())
@@ -179,7 +203,9 @@ impl OpenVersions {
     fn drop_if_unusable(&self, catalog: &Catalog, name: &KeyName) {
         let is_enabled = catalog.view().key(name).is_some_and(|key| {
             // A key whose root has been dropped stays enabled, with no version that opens.
-            key.state(Timestamp::now()) == KeyState::Enabled && !key.records.copies.is_empty()
+            key.state(Timestamp::now()) == KeyState::Enabled
+                && !key.records.copies.is_empty()
+                && key.key_store_bar().is_none()
         });
         if is_enabled {
             return;

@@ -49,6 +49,9 @@ pub struct Form {
     /// When imported material was last put in or taken out. The later of two forms always wins.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub import_changed_at: Option<Timestamp>,
+    /// When a tenant-held version's lock last moved. With the same import, the later form wins.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moved_at: Option<Timestamp>,
 }
 
 impl Form {
@@ -58,7 +61,13 @@ impl Form {
             digest: Digest::of(&sealed.seal),
             import_changed_at: version
                 .and_then(|version| Some(version.import.as_ref()?.changed_at)),
+            moved_at: version.and_then(KeyVersion::moved_at),
         }
+    }
+
+    /// Orders the forms of one slot. Those that only a new seal tells apart are equal.
+    pub fn precedence(&self) -> impl Ord + use<> {
+        (self.import_changed_at, self.moved_at)
     }
 }
 
@@ -93,6 +102,7 @@ impl Item {
             return Form {
                 digest: Digest::of(&json),
                 import_changed_at: None,
+                moved_at: None,
             };
         };
 

@@ -123,6 +123,7 @@ impl Slot {
                 };
                 Self::Key(KeyName::new(namespace, name), part)
             }
+            ["resources", "KeyStore", name] => Self::Resource(ObjectName::of_key_store(name)),
             ["resources", kind, namespace, name] => {
                 Self::Resource(ObjectName::new(Kind::named(kind)?, namespace, name))
             }
@@ -146,6 +147,9 @@ impl fmt::Display for Slot {
                     "{}/{key_id}/v{number}-{id}",
                     Self::folder_of(key)
                 )
+            }
+            Self::Resource(name) if name.kind == Kind::KeyStore => {
+                write!(formatter, "resources/KeyStore/{}", name.name)
             }
             Self::Resource(ObjectName {
                 kind,

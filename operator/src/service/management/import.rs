@@ -136,6 +136,12 @@ impl Manager<'_> {
                 expires_at,
             };
             let record = &records.by_version[&target.version_id];
+            let key_stores = &self.service.key_stores;
+            let material = CheckedMaterial {
+                bytes: key_stores.lock_imported(target, material.bytes).await?,
+                ..material
+            };
+
             let roots = self.service.roots.as_ref();
             let resealed = imports::resealed(roots, record, import.clone(), Some(material)).await?;
 

@@ -30,9 +30,8 @@ fn check_kept_records(view: &View, key: &KeyName, wanted: &KeyShape) -> Result<(
             "was destroyed, and its name gets no new material; use another name".to_owned()
         }
         Some(shape) if shape != wanted => format!(
-            "was removed, and its versions are kept, with keySpec {}, usage {}, origin {} and \
-             partitionBy {:?}; ask for those to get it back, or use another name",
-            shape.key_spec, shape.usage, shape.origin, shape.partition_by
+            "was removed, and its versions are kept, with {shape}; ask for those to get it back, \
+             or use another name"
         ),
         _ => return Ok(()),
     };
