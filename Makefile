@@ -104,7 +104,7 @@ zones: ## Lose zones, networks and the API server, upgrade, and watch with a rea
 
 # The tests mostly wait, for up to half an hour, so they all run at once.
 alerts: ## Cause each alert that needs no cluster, and see it fire in a real Prometheus
-	@scripts/need rust softhsm curl prometheus
+	@scripts/need rust softhsm curl prometheus vault
 	cargo test --locked --workspace --test alerts -- --nocapture --test-threads 16
 
 e2e-crash: ## Delete the operator's pod by force 50 times while it starts
@@ -118,7 +118,7 @@ e2e-mirror: ## Lose a cluster and restore it from a mirror, and then fail over f
 
 # A missed goal fails it, but only after every figure is printed.
 bench: ## Measure speed and memory against their goals
-	@scripts/need rust softhsm curl seaweedfs
+	@scripts/need rust softhsm curl seaweedfs vault
 	scripts/binaries target/binaries keyfold-empty-server
 	cargo build --locked --release --workspace --bin keyfold-bench
 	status=0; \

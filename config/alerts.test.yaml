@@ -242,3 +242,25 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: Some records are of a newer release, so this one changes none. Go back to the newer release.
+  - interval: 1m
+    input_series:
+      - {series: 'keyfold_key_store_up{store="acme",pod="a"}', values: 1x10 0x10}
+      - {series: 'keyfold_key_store_up{store="acme",pod="b"}', values: 1x20}
+      - {series: 'keyfold_key_store_up{store="globex",pod="a"}', values: 1x20}
+      - {series: 'keyfold_key_store_refused_keys{store="acme",pod="a"}', values: 0x20}
+      - {series: 'keyfold_key_store_refused_keys{store="globex",pod="a"}', values: 0x10 3x10}
+    alert_rule_test:
+      - {alertname: KeyfoldKeyStoreUnavailable, eval_time: 12m}
+      - {alertname: KeyfoldKeyStoreRefusing, eval_time: 10m}
+      - alertname: KeyfoldKeyStoreUnavailable
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: critical, store: acme}
+            exp_annotations:
+              summary: KeyStore acme is missing or does not answer, so its keys stop when their leases end.
+      - alertname: KeyfoldKeyStoreRefusing
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: warning, store: globex}
+            exp_annotations:
+              summary: The tenant of KeyStore globex refuses keys, and their pods have stopped. Ask the tenant whether that is meant.

@@ -38,7 +38,7 @@ pub fn data_keys(sidecar: &Sidecar, key: &str) -> anyhow::Result<Target> {
 }
 
 /// Measures Keyfold and its baseline in turn, once for each round.
-fn rounds(
+pub fn rounds(
     ours: impl Fn() -> anyhow::Result<Sample>,
     baseline: impl Fn() -> anyhow::Result<Sample>,
 ) -> anyhow::Result<Vec<(Sample, Sample)>> {
@@ -46,7 +46,7 @@ fn rounds(
 }
 
 /// Picks one figure from both samples of each round.
-fn pairs(
+pub fn pairs(
     rounds: &[(Sample, Sample)],
     figure: fn(&Sample) -> f64,
 ) -> impl Iterator<Item = (f64, f64)> {

@@ -24,14 +24,14 @@ const ROUNDS: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// One sidecar of the fleet: a client of its agent, and that agent's metrics.
-struct Member {
+pub struct Member {
     client: KmsClient<Channel>,
     registry: Registry,
 }
 
 impl Member {
     /// Starts sidecar number `n`, and makes its first call, which leases the key.
-    async fn join(operator: &Operator, audit: &AuditLog, n: usize) -> anyhow::Result<Self> {
+    pub async fn join(operator: &Operator, audit: &AuditLog, n: usize) -> anyhow::Result<Self> {
         let caller = format!("default:s{n}");
         let token = operator.path(&format!("token-{n}"));
         let registry = Registry::new();
@@ -73,7 +73,7 @@ impl Member {
         Ok(member)
     }
 
-    async fn call(&self) -> anyhow::Result<()> {
+    pub async fn call(&self) -> anyhow::Result<()> {
         let request = GenerateDataKeyRequest {
             key: "orders".to_owned(),
             ..Default::default()

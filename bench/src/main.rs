@@ -17,6 +17,7 @@ mod protocol;
 mod report;
 mod rig;
 mod size;
+mod stores;
 mod streams;
 
 use std::path::Path;
@@ -28,7 +29,7 @@ use self::report::Report;
 /// A group of measurements. It is given the path of the agent's program.
 type Section = fn(&Path, &mut Report) -> anyhow::Result<()>;
 
-const SECTIONS: [(&str, Section); 9] = [
+const SECTIONS: [(&str, Section); 10] = [
     ("calls", calls::warm),
     ("batch", calls::batch),
     ("remote", calls::remote),
@@ -38,6 +39,7 @@ const SECTIONS: [(&str, Section); 9] = [
     ("growth", growth::run),
     ("fleet", fleet::run),
     ("mirror", mirror::run),
+    ("stores", stores::run),
 ];
 
 fn main() -> anyhow::Result<()> {

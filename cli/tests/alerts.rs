@@ -11,7 +11,10 @@ use std::time::Duration;
 
 use keyfold_testkit::mirror::Install;
 use keyfold_testkit::prometheus::Prometheus;
+use keyfold_testkit::proxy::Mode;
+use keyfold_testkit::tenant::Tenant;
 use keyfold_testkit::tokens::{faulty_hsm, inject, start, with_tokens};
+use keyfold_testkit::vault::Vault;
 use keyfold_testkit::wrapped::{edit_header, key_file, protected_by, read_json};
 use keyfold_testkit::{Connection, Dev, granted_key, manifest, under_load};
 use rustix::process::Signal;
@@ -219,4 +222,20 @@ fn a_mirror_that_another_site_takes_over() {
     Prometheus::watching(&leader).assert_fires(&["KeyfoldMirrorNotOurs"], || {
         install.start(&granted_key("orders", ""), json!({"takeOver": "today"}));
     });
+}
+
+#[test]
+fn a_tenant_who_revokes_and_one_whose_vault_hangs() {
+    let vault = Vault::start();
+    let [acme, globex] = ["acme", "globex"].map(|name| Tenant::new(&vault, name));
+    let keys = granted_key("a", "keyStore: acme") + &granted_key("g", "keyStore: globex");
+    let (_dev, prometheus) = watched(&(acme.manifests() + &globex.manifests() + &keys));
+
+    prometheus.assert_fires(
+        &["KeyfoldKeyStoreRefusing", "KeyfoldKeyStoreUnavailable"],
+        || {
+            acme.revoke();
+            globex.proxy.set(Mode::Hang);
+        },
+    );
 }

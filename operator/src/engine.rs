@@ -102,7 +102,7 @@ impl Engine {
         tokio::spawn(verifier::run(catalog.clone(), roots.clone()));
 
         let key_stores = KeyStores::start(config, catalog.clone());
-        keyfold_runtime::metrics::register(registry, Ok(StoreMetrics(key_stores.clone())));
+        keyfold_runtime::metrics::register(registry, StoreMetrics::new(key_stores.clone()));
 
         let reconciler = Reconciler::new(
             catalog.clone(),

@@ -254,6 +254,17 @@ impl Dev {
     }
 }
 
+/// Runs a script in the folder of `dev`, with its program on the `PATH` and its socket in use.
+pub fn shell(dev: &Dev, script: &str) -> Ran {
+    let programs = dev.program.parent().expect("it is in a folder").display();
+
+    let mut bash = Command::new("bash");
+    bash.args(["-euc", &format!("PATH={programs}:$PATH\n{script}")]);
+    bash.current_dir(dev.path(""))
+        .env("KEYFOLD_SOCKET", dev.socket());
+    run(&mut bash, b"")
+}
+
 impl Drop for Dev {
     fn drop(&mut self) {
         self.kill();

@@ -19,6 +19,7 @@ pub mod proxy;
 pub mod seaweed;
 pub mod server;
 mod socket;
+pub mod tenant;
 pub mod tokens;
 pub mod vault;
 pub mod wrapped;
@@ -30,7 +31,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 pub use self::connection::Connection;
-pub use self::dev::Dev;
+pub use self::dev::{Dev, shell};
 pub use self::socket::{Answer, base64, curl_arguments, from_base64};
 
 /// Generous, because it bounds a wait for something that must happen and measures nothing.

@@ -4,6 +4,8 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
+const KEPT_BODY_BYTES: usize = 4096;
+
 /// What the proxy does with each request.
 #[derive(Clone)]
 pub enum Mode {
@@ -22,6 +24,7 @@ pub enum Mode {
 pub struct Proxy {
     pub url: String,
     mode: Arc<Mutex<Mode>>,
+    bodies: Arc<Mutex<Vec<String>>>,
 }
 
 impl Proxy {
@@ -30,13 +33,16 @@ impl Proxy {
         let proxy = Self {
             url: format!("http://{}", listener.local_addr().expect("it is bound")),
             mode: Arc::new(Mutex::new(Mode::Pass)),
+            bodies: Arc::default(),
         };
 
         let mode = proxy.mode.clone();
+        let bodies = proxy.bodies.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let mode = mode.lock().unwrap().clone();
-                std::thread::spawn(move || serve(client, port, mode));
+                let bodies = bodies.clone();
+                std::thread::spawn(move || serve(client, port, mode, &bodies));
             }
         });
         proxy
@@ -45,10 +51,20 @@ impl Proxy {
     pub fn set(&self, mode: Mode) {
         *self.mode.lock().unwrap() = mode;
     }
+
+    /// The body of each request so far.
+    pub fn bodies(&self) -> Vec<String> {
+        self.bodies.lock().unwrap().clone()
+    }
 }
 
 /// Serves one request and closes the connection, so that a new mode applies to the very next one.
-fn serve(mut client: TcpStream, port: u16, mode: Mode) -> io::Result<()> {
+fn serve(
+    mut client: TcpStream,
+    port: u16,
+    mode: Mode,
+    bodies: &Mutex<Vec<String>>,
+) -> io::Result<()> {
     let mut reader = BufReader::new(client.try_clone()?);
     let mut head: Vec<String> = reader
         .by_ref()
@@ -64,6 +80,8 @@ fn serve(mut client: TcpStream, port: u16, mode: Mode) -> io::Result<()> {
     };
     let mut body = vec![0; head.iter().find_map(length).unwrap_or(0)];
     reader.read_exact(&mut body)?;
+    let text = String::from_utf8_lossy(&body[..body.len().min(KEPT_BODY_BYTES)]);
+    bodies.lock().unwrap().push(text.into_owned());
 
     if let Mode::Without(header) = mode {
         head.retain(|line| !line.to_lowercase().starts_with(header));

@@ -92,6 +92,11 @@ impl Vault {
     }
 
     #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        self.try_call("GET", path, &json!({})).unwrap()
+    }
+
+    #[track_caller]
     pub fn delete(&self, path: &str) {
         self.try_call("DELETE", path, &json!({})).unwrap();
     }

@@ -140,3 +140,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Audit lines did not reach the mirror. Keep the operator's own log, which has them.
+      - alert: KeyfoldKeyStoreUnavailable
+        expr: min by (store) (keyfold_key_store_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: KeyStore {{ $labels.store }} is missing or does not answer, so its keys stop when their leases end.
+      - alert: KeyfoldKeyStoreRefusing
+        expr: max by (store) (keyfold_key_store_refused_keys) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The tenant of KeyStore {{ $labels.store }} refuses keys, and their pods have stopped. Ask the tenant whether that is meant.

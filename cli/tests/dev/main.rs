@@ -42,10 +42,7 @@ mod tenants;
 mod tokens;
 mod wrapped_roots;
 
-use std::path::Path;
-use std::process::Command;
-
-use keyfold_testkit::{Dev, Ran, run};
+use keyfold_testkit::shell;
 
 const KEYFOLD: &str = env!("CARGO_BIN_EXE_keyfold");
 
@@ -56,19 +53,6 @@ const EXIT_DENIED: i32 = 3;
 const EXIT_DAMAGED: i32 = 4;
 const EXIT_UNAVAILABLE: i32 = 5;
 const EXIT_NO_SUCH_KEY: i32 = 6;
-
-/// Runs a shell script in the folder of `dev`, with `keyfold` on its `PATH`.
-fn shell(dev: &Dev, script: &str) -> Ran {
-    let programs = Path::new(KEYFOLD).parent().unwrap().display();
-
-    let mut bash = Command::new("bash");
-    bash.args(["-euc", &format!("PATH={programs}:$PATH\n{script}")]);
-    run(
-        bash.current_dir(dev.path(""))
-            .env("KEYFOLD_SOCKET", dev.socket()),
-        b"",
-    )
-}
 
 /// Bytes that look random. The seed is fixed, so the same length gives the same bytes.
 fn random_bytes(length: usize) -> Vec<u8> {

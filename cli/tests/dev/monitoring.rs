@@ -55,7 +55,12 @@ fn promtool_fires_each_alert() {
 fn every_metric_of_an_alert_or_panel_is_in_a_real_scrape() {
     let manifests = granted_key("orders", "")
         + &granted_key("old", "")
-        + &manifest("RotationPolicy", "all", "selector: {}");
+        + &manifest("RotationPolicy", "all", "selector: {}")
+        + &manifest(
+            "KeyStore",
+            "acme",
+            "namespaces: [default], vaultTransit: {address: 'http://127.0.0.1:9', key: a, credentialsSecret: absent}",
+        );
     let mut dev = Dev::new(KEYFOLD);
     dev.apply(&manifests);
     let config = json!({

@@ -12,18 +12,18 @@ use serde_json::{Value, json};
 
 use crate::protector::*;
 
-const ROLE_DENIED: &str = "<ErrorResponse><Error><Code>AccessDenied</Code><Message>not trusted</Message></Error></ErrorResponse>";
+pub const ROLE_DENIED: &str = "<ErrorResponse><Error><Code>AccessDenied</Code><Message>not trusted</Message></Error></ErrorResponse>";
 
-struct Moto {
-    port: u16,
-    proxy: Proxy,
-    key_arn: String,
+pub struct Moto {
+    pub port: u16,
+    pub proxy: Proxy,
+    pub key_arn: String,
     _server: Server,
 }
 
 impl Moto {
     /// Starts moto, and gives `dev` dummy credentials and no way to any other endpoint.
-    fn start(dev: &mut Dev) -> Self {
+    pub fn start(dev: &mut Dev) -> Self {
         let port = free_port();
         let mut command = Command::new(project_file("target/venv/bin/moto_server"));
         let server = Server::start(aws_environment(&mut command).args([
@@ -49,14 +49,14 @@ impl Moto {
         }
     }
 
-    fn answer_with(&self, code: &'static str) -> &'static str {
+    pub fn answer_with(&self, code: &'static str) -> &'static str {
         self.proxy
             .set(Mode::Answer(400, json!({"__type": code}).to_string()));
         code
     }
 }
 
-fn new_key(dev: &Dev, port: u16) -> String {
+pub fn new_key(dev: &Dev, port: u16) -> String {
     let aws = project_file("target/venv/bin/aws");
     let arguments = format!(
         "--endpoint-url http://127.0.0.1:{port} kms create-key --query KeyMetadata.Arn --output text"

@@ -3,6 +3,7 @@
 
 mod aws_kms;
 mod devices;
+mod key_stores;
 mod mirror;
 mod p11_kit;
 mod plugin;

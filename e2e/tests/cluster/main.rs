@@ -5,6 +5,7 @@ mod applications;
 mod archive;
 mod availability;
 mod injection;
+mod key_stores;
 mod kms_plugin;
 mod lifecycle;
 mod manual;

@@ -19,9 +19,12 @@ fn the_operator_has_only_the_rights_it_needs_and_the_notes_warn_of_softhsm() {
 
     assert!(may(&format!("create secrets -n {KEY_NAMESPACE}")));
     assert!(may("delete kmskeys -n default"));
+    assert!(may(&format!("watch secrets -n {RELEASE_NAMESPACE}")));
     for what in [
         "get secrets -n default",
-        &format!("get secrets -n {RELEASE_NAMESPACE}"),
+        &format!("update secrets -n {RELEASE_NAMESPACE}"),
+        "list secrets -n default",
+        "update keystores",
         "create namespaces",
         "create rolebindings -n default",
         "create pods -n default",

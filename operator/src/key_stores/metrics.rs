@@ -11,12 +11,19 @@ use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry};
 
 use super::{KeyStores, UNAVAILABLE};
 
+const KEYS: &str = "keyfold_key_store_keys";
+const KEYS_HELP: &str = "Keys whose versions need the KeyStore.";
+
 #[derive(Clone)]
-pub struct StoreMetrics(pub Arc<KeyStores>);
+pub struct StoreMetrics {
+    stores: Arc<KeyStores>,
+    /// A registry tells its collectors apart by what they describe.
+    identity: Desc,
+}
 
 impl Collector for StoreMetrics {
     fn desc(&self) -> Vec<&Desc> {
-        Vec::new()
+        vec![&self.identity]
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
@@ -32,10 +39,7 @@ impl Collector for StoreMetrics {
             "keyfold_key_store_up",
             "1 if the KeyStore exists and the tenant's service answers, be it with a refusal.",
         );
-        let keys = gauge(
-            "keyfold_key_store_keys",
-            "Keys whose versions need the KeyStore.",
-        );
+        let keys = gauge(KEYS, KEYS_HELP);
         let refused_keys = gauge(
             "keyfold_key_store_refused_keys",
             "Keys that the tenant refuses.",
@@ -48,10 +52,10 @@ impl Collector for StoreMetrics {
             "keyfold_key_store_calls_total",
             "Uses of the tenant's key, by whether they were allowed, were refused or failed.",
         );
-        let calls = register(&registry, IntCounterVec::new(calls, &["store", "outcome"]));
+        let calls = register(&registry, IntCounterVec::new(calls, &["store", "result"]));
 
-        let catalog = &self.0.shared.catalog;
-        for store in self.stores() {
+        let catalog = &self.stores.shared.catalog;
+        for store in self.store_names() {
             let labels = [store.as_str()];
             let (held, refused) = {
                 let view = catalog.view();
@@ -63,11 +67,11 @@ impl Collector for StoreMetrics {
             keys.with_label_values(&labels).set(held as i64);
             refused_keys.with_label_values(&labels).set(refused as i64);
 
-            let Some(tenant) = self.0.tenant(&store) else {
+            let Some(tenant) = self.stores.tenant(&store) else {
                 up.with_label_values(&labels).set(0);
                 continue;
             };
-            if let Some(standing) = self.0.standing(&store) {
+            if let Some(standing) = self.stores.standing(&store) {
                 let is_up = standing.reason != UNAVAILABLE;
                 up.with_label_values(&labels).set(is_up.into());
             }
@@ -93,9 +97,15 @@ impl Collector for StoreMetrics {
 }
 
 impl StoreMetrics {
+    pub fn new(stores: Arc<KeyStores>) -> prometheus::Result<Self> {
+        let labels = vec!["store".to_owned()];
+        let identity = Desc::new(KEYS.into(), KEYS_HELP.into(), labels, Default::default())?;
+        Ok(Self { stores, identity })
+    }
+
     /// The stores that exist, and those that a `KmsKey` with versions is missing.
-    fn stores(&self) -> BTreeSet<String> {
-        let view = self.0.shared.catalog.view();
+    fn store_names(&self) -> BTreeSet<String> {
+        let view = self.stores.shared.catalog.view();
         let declared = view.key_stores().map(|store| &store.meta.object.name);
         let needed = view.records.needed_stores().filter(|store| {
             let keys = view.records.keys_held_by(store);

@@ -43,7 +43,8 @@ impl Settings {
     pub fn key_address(&self) -> String {
         let namespace = self.namespace.as_deref().unwrap_or_default();
         let parts = [&self.address, namespace, &self.mount, &self.key];
-        parts.map(|part| part.trim_matches('/')).join("/")
+        let parts = parts.map(|part| part.trim_matches('/'));
+        Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join("/")
     }
 
     /// How to get in, by the files that the settings name.

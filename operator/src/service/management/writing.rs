@@ -12,7 +12,7 @@ use kube::api::DynamicObject;
 use serde_json::{Value, json};
 
 use super::Manager;
-use crate::catalog::{KeyView, View};
+use crate::catalog::{KEY_STORE_REFUSED, KeyView, View};
 use crate::merge_patch::{difference, or_empty};
 use crate::resources::{Kind, KmsKeySpec, ObjectName, Resource, Spec, ready_condition};
 use crate::store::StoreError;
@@ -166,6 +166,7 @@ impl Manager<'_> {
             Ok(done) => return Ok(done),
             Err(obstacle) => obstacle,
         };
+        let (code, obstacle) = (obstacle.code, obstacle.message);
 
         match self.take_back(name, change).await {
             Ok(Some(undone)) => {
@@ -193,7 +194,7 @@ impl Manager<'_> {
             }
         }
 
-        Err(ErrorCode::InvalidState.because(format!("nothing was changed: {obstacle}")))
+        Err(code.because(format!("nothing was changed: {obstacle}")))
     }
 
     /// Waits for the outcome of a change. The inner error is the controller's reason for not making
@@ -203,7 +204,7 @@ impl Manager<'_> {
         name: &KeyName,
         generation: i64,
         is_done: &impl Fn(&KeyView<'_>) -> bool,
-    ) -> Result<Result<Managed, String>, KmsError> {
+    ) -> Result<Result<Managed, KmsError>, KmsError> {
         self.in_force(|view| answer(view, name, generation, is_done).is_some())
             .await?;
         answer(&self.service.catalog.view(), name, generation, is_done).ok_or_else(not_yet_in_force)
@@ -266,7 +267,7 @@ fn answer(
     name: &KeyName,
     generation: i64,
     is_done: &impl Fn(&KeyView<'_>) -> bool,
-) -> Option<Result<Managed, String>> {
+) -> Option<Result<Managed, KmsError>> {
     let key = view
         .key(name)
         .filter(|key| key.resource.meta.generation >= generation)?;
@@ -277,8 +278,12 @@ fn answer(
     let ready = ready_condition(&key.resource.status.conditions)?;
     let is_obstacle = ready.reason == "AdoptOnly"
         || (ready.status == "False" && !ready.reason.starts_with("Pending"));
+    let code = match ready.reason.as_str() {
+        KEY_STORE_REFUSED => ErrorCode::KeyStoreRefused,
+        _ => ErrorCode::InvalidState,
+    };
     (is_obstacle && ready.observed_generation >= Some(generation))
-        .then(|| Err(ready.message.clone()))
+        .then(|| Err(code.because(&ready.message)))
 }
 
 fn valid_spec<S: Spec>(object: &DynamicObject) -> Result<S, KmsError> {
