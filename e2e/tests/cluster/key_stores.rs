@@ -1,5 +1,6 @@
 //! Two tenants hold their own keys in a Vault beside the cluster.
 
+use keyfold_e2e::traffic::{Traffic, assert_none_failed, now};
 use keyfold_e2e::*;
 use keyfold_testkit::tenant::{Tenant, credentials, key_store};
 use keyfold_testkit::vault::Vault;
