@@ -190,8 +190,13 @@ fn key_node(name: &KeyName, key: Option<KeyView<'_>>, mut versions: Vec<&KeyVers
         Some(key) => key.state(now).to_string(),
         None => "no KmsKey".to_owned(),
     };
+    let holder = shape
+        .key_store
+        .as_ref()
+        .map(|store| format!(", held by KeyStore {store}"))
+        .unwrap_or_default();
     let detail = format!(
-        "{}, {}, origin {}, {state}, {}",
+        "{}, {}, origin {}{holder}, {state}, {}",
         shape.key_spec, shape.usage, shape.origin, versions[0].key_id
     );
     Node {

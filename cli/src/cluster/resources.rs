@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use keyfold_core::model::metadata::{KeyMetadata, KeyState, Origin};
 use keyfold_core::{ErrorCode, KeyRef, KmsError, RequestId};
+use keyfold_operator::catalog::KEY_STORE_REFUSED;
 use keyfold_operator::cluster::ownership;
 use keyfold_operator::resources::{
     Kind, KmsKeySpec, KmsKeyStatus, ObjectName, Resource, VersionStatus, ready_condition,
@@ -32,6 +33,11 @@ fn metadata(key: &Key) -> Option<KeyMetadata> {
     let status = key.status.clone();
     let shape = spec.shape();
     let current = current_version(&status).cloned();
+    let refusal = key
+        .status
+        .conditions
+        .iter()
+        .find(|condition| condition.reason == KEY_STORE_REFUSED);
 
     Some(KeyMetadata {
         namespace,
@@ -43,6 +49,7 @@ fn metadata(key: &Key) -> Option<KeyMetadata> {
         algorithms: shape.key_spec.algorithms(shape.usage).to_vec(),
         origin: shape.origin,
         partition_by: shape.partition_by,
+        key_store_refusal: refusal.map(|condition| condition.message.clone()),
         key_store: shape.key_store,
         aliases: status.aliases,
         state: status.state?,

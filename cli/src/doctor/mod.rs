@@ -283,7 +283,9 @@ fn print_survival(survival: &Survival) -> anyhow::Result<()> {
         say!("Key {key} has origin HSM, so no recovery key can cover it.");
     }
     for key in &survival.tenant_held_keys {
-        say!("Key {key} is tenant-held, so no recovery key covers it.");
+        say!(
+            "Key {key} is tenant-held, so no recovery key covers it. Its tenant's key was not tried: see its KeyStore."
+        );
     }
     Ok(())
 }

@@ -102,6 +102,9 @@ pub struct KeyMetadata {
     /// The KeyStore whose tenant holds the key, if one does.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_store: Option<String>,
+    /// Why that store does not let the key be used, whatever its state.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_store_refusal: Option<String>,
     pub aliases: Vec<String>,
     pub tags: BTreeMap<String, String>,
     pub state: KeyState,

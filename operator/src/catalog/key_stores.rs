@@ -146,7 +146,7 @@ impl View {
         let Some(resource) = self.key_store(store) else {
             return Err(Health::not_ready(
                 "KeyStoreNotFound",
-                format!("KeyStore {store} does not exist; use resumes once it is applied"),
+                format!("KeyStore {store} does not exist; apply it"),
             ));
         };
 

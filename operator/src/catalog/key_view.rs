@@ -226,6 +226,7 @@ impl<'v> KeyView<'v> {
             origin: shape.origin,
             partition_by: shape.partition_by.clone(),
             key_store: shape.key_store.clone(),
+            key_store_refusal: self.key_store_bar().map(|health| health.message),
             aliases: self.aliases(),
             tags: self
                 .spec()

@@ -7,11 +7,13 @@ use futures::{StreamExt, stream};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use keyfold_core::formats::record::Content;
 use keyfold_core::secret::random::random_array;
+use keyfold_protectors::tenant::TenantKey;
+use serde::Deserialize;
 
 use super::{Reconciled, Reconciler};
 use crate::catalog::Record;
 use crate::clock::until;
-use crate::key_stores::{REFUSED, Turn};
+use crate::key_stores::{ANSWERING, REFUSED, Turn};
 use crate::resources::{
     Health, KeyStoreSpec, KeyStoreStatus, ObjectName, Resource, ready_condition,
 };
@@ -62,7 +64,7 @@ impl Reconciler {
         } else if left == 0 {
             (refusal.unwrap_or(standing), self.status_interval())
         } else {
-            self.move_locks(name, to_move).await?
+            self.move_locks(&store, to_move).await?
         };
 
         self.report_on_store(&store, health, left).await?;
@@ -98,9 +100,10 @@ impl Reconciler {
     /// Moves some of the locks, and returns the store's condition and when to go on.
     async fn move_locks(
         &self,
-        store: &str,
+        resource: &Resource<KeyStoreSpec>,
         mut records: Vec<Arc<Record>>,
     ) -> Result<(Health, Duration), StoreError> {
+        let store = &resource.meta.object.name;
         let left = records.len();
         let stalled = |cause: &str| {
             let message =
@@ -115,16 +118,17 @@ impl Reconciler {
             format!("{left} of its versions still need the earlier key, and are moving"),
         );
 
-        // A cluster that writes no versions may well name a replica of the key for good.
         if let Some(reason) = self.why_not_moving() {
-            let message = format!(
-                "{left} of its versions were locked with other settings, and stay so: {reason}"
-            );
-            let health = self
-                .refusal_by(store)
-                .unwrap_or(Health::ready("NotMoved", message));
+            let health = self.refusal_by(store);
+            let health = health.unwrap_or_else(|| not_moved(resource, &records, &reason));
             return Ok((health, self.status_interval()));
         }
+
+        // The status says that a move has begun before anything moves.
+        if resource.status.versions_to_move.unwrap_or(0) == 0 {
+            return Ok((moving, AFTER_A_MOVE));
+        }
+
         let _turn = match self.key_stores.take_turn(store) {
             Turn::Granted(permit) => permit,
             Turn::Later => return Ok((moving, AFTER_A_MOVE)),
@@ -244,5 +248,37 @@ impl Reconciler {
         let stores = self.catalog.view().key_stores().len();
         let spread = TIME_PER_STATUS_WRITE * u32::try_from(stores).unwrap_or(u32::MAX);
         self.key_stores.upkeep_interval().max(spread)
+    }
+}
+
+/// The condition in a cluster that changes no version. It may reach the same key in another way for
+/// good, but being ready must never suggest that an earlier key can go.
+fn not_moved(store: &Resource<KeyStoreSpec>, records: &[Arc<Record>], reason: &str) -> Health {
+    let named = store
+        .spec
+        .as_ref()
+        .ok()
+        .and_then(|spec| spec.tenant_key().ok());
+    let address_in = |record: &Record| {
+        let lock = record.version.as_ref()?.lock.as_ref()?;
+        Some(TenantKey::deserialize(&lock.tenant_key).ok()?.address())
+    };
+
+    let address = named.map(|key| key.address());
+    match records
+        .iter()
+        .filter(|record| address_in(record) != address)
+        .count()
+    {
+        0 => Health::ready(
+            ANSWERING,
+            format!("{} answers", address.unwrap_or_default()),
+        ),
+        left => Health::not_ready(
+            "NotMoved",
+            format!(
+                "{left} of its versions still need the earlier key, and do not move here: {reason}"
+            ),
+        ),
     }
 }

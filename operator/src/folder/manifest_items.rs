@@ -219,9 +219,16 @@ fn environment_of(namespace: &Value) -> Option<Item> {
 
 /// A folder has no namespace of the operator's, so the Secret's own does not matter.
 fn credentials_of(document: &Value) -> Result<Item, String> {
+    let mut texts = document["stringData"].as_object().into_iter().flatten();
+    if let Some((name, _)) = texts.find(|(_, value)| !value.is_string()) {
+        return Err(format!(
+            "stringData.{name}: must be text; put it in quotation marks"
+        ));
+    }
+
     // The parser's own message could quote a token.
     let secret: Secret = serde_json::from_value(document.clone())
-        .map_err(|_| "data: its values must be base64, and those of stringData must be text")?;
+        .map_err(|_| "data: must be a map whose values are base64; stringData takes plain text")?;
     let name = secret
         .metadata
         .name

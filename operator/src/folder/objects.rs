@@ -357,6 +357,11 @@ impl Objects {
         object.metadata.uid = metadata.uid.or_else(|| Some(KeyId::random().to_string()));
         object.metadata.generation = Some(metadata.generation.unwrap_or(0) + i64::from(!same_spec));
         object.data["status"] = status;
+
+        // Whoever reads a store's file must see that its status is not yet about the new spec.
+        if name.kind == Kind::KeyStore && self.save_status(&name, &object).is_err() {
+            self.unfinished.insert(Unfinished::Status(name.clone()));
+        }
         self.put(name, object);
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use keyfold_core::KeyId;
 use keyfold_core::error::quoted;
 use keyfold_core::model::names::is_object_name;
 use schemars::JsonSchema;
@@ -204,7 +205,8 @@ impl VaultKey {
                  token would let the tenant into the cluster"
             }
             (_, _, None) if self.jwt_file.is_some() => "jwtFile needs role",
-            (Some(name), _, _) if !is_object_name(name) => {
+            // An AppRole's secret id is a UUID, which later errors would repeat.
+            (Some(name), _, _) if !is_object_name(name) || name.parse::<KeyId>().is_ok() => {
                 "credentialsSecret must be the name of a Secret, and not what is in it"
             }
             _ => return Ok(()),

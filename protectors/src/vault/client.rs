@@ -26,6 +26,10 @@ const WRONG_COPIES: [&str; 3] = [
     "invalid convergent nonce",
 ];
 
+/// By default Vault locks a role out after five failed logins, and forgets them after 15 minutes.
+/// The right ids would then be refused too.
+const PAUSE_AFTER_WRONG_IDS: Duration = Duration::from_secs(16 * 60);
+
 /// The parts of an answer that Keyfold reads.
 #[derive(Deserialize)]
 pub struct Answer<D> {
@@ -72,6 +76,8 @@ pub struct Client {
     settings: Settings,
     access: Access,
     session: Mutex<Option<Session>>,
+    /// When Vault last said that the AppRole's ids are wrong, and how.
+    wrong_ids: Mutex<Option<(Instant, ProtectorError)>>,
 }
 
 impl Client {
@@ -81,6 +87,7 @@ impl Client {
             settings,
             access,
             session: Mutex::default(),
+            wrong_ids: Mutex::default(),
         }
     }
 
@@ -147,6 +154,13 @@ impl Client {
     }
 
     async fn log_in(&self, login: &Login<'_>) -> Result<Session, ProtectorError> {
+        let mut wrong_ids = self.wrong_ids.lock().await;
+        if let Some((at, refusal)) = &*wrong_ids
+            && at.elapsed() < PAUSE_AFTER_WRONG_IDS
+        {
+            return Err(refusal.clone());
+        }
+
         let failed =
             |cause: &str| ProtectorError::Unavailable(format!("the login failed: {cause}"));
         let path = format!("auth/{}/login", self.settings.auth_mount.trim_matches('/'));
@@ -159,9 +173,11 @@ impl Client {
                 errors,
             )) if self.access.is_tenants => {
                 let cause = describe(status, &errors);
-                return Err(ProtectorError::Refused(format!(
-                    "the login failed: {cause}"
-                )));
+                let refusal = ProtectorError::Refused(format!("the login failed: {cause}"));
+                if status == StatusCode::BAD_REQUEST && matches!(login, Login::AppRole { .. }) {
+                    *wrong_ids = Some((Instant::now(), refusal.clone()));
+                }
+                return Err(refusal);
             }
             // The platform's own Vault also denies a login when it cannot reach the API server.
             Err(Failure::Answered(status, errors)) => {

@@ -182,6 +182,7 @@ fn a_follower_obeys_the_tenant_and_takes_moved_locks_from_the_mirror() {
     vault.post("transit/keys/acme-new", json!({}));
     leader.apply(&(key.clone() + &acme.store("acme-new")));
     becomes("acme-new", || locks(&follower)[0].0.clone());
+    await_store(&follower, "acme", "NotMoved");
     follower.apply(&(key + &acme.store("acme-new")));
     await_store(&follower, "acme", "Answering");
     acme.destroy_key("acme");

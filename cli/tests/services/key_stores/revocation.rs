@@ -50,6 +50,12 @@ fn one_tenant_revokes_and_allows_again_and_another_sees_nothing_of_it() {
             &whose,
         );
         await_store(&dev, "acme", "Refused");
+        assert_contains(
+            dev.get("/keys/idle").expect_ok()["key_store_refusal"]
+                .as_str()
+                .unwrap(),
+            &whose,
+        );
         becomes(3.0, || store_metric(&dev, "refused_keys", "acme"));
         assert_eq!(store_metric(&dev, "up", "acme"), 1.0);
 

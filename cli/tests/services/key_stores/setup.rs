@@ -37,6 +37,13 @@ fn an_approle_works_until_its_secret_id_is_destroyed_and_its_token_has_expired()
         "has no Secret acme of type keyfold.dev/key-store",
     );
 
+    // Vault would lock the role out, and refuse the right id too, if each round tried a wrong one.
+    dev.apply(&with(&json!("mistyped")));
+    await_store(&dev, "acme", "Refused");
+    becomes(true, || {
+        dev.metric(r#"keyfold_key_store_calls_total{result="refused",store="acme"}"#) > 6.0
+    });
+
     let secret_id = new_secret_id();
     dev.apply(&with(&secret_id));
     let ciphertext = encrypted(&dev, "orders");
