@@ -3,7 +3,7 @@ IMAGE_PREFIX ?= localhost
 IMAGE_TAG ?= $(shell sed -n 's/^appVersion: //p' charts/keyfold/Chart.yaml)
 SHELL_SCRIPTS = $(shell grep -rlE '^.!/usr/bin/env bash' .ci scripts e2e examples)
 
-.PHONY: demo help test vectors crash simulate installs grpc-java lint advisories services modules conformance e2e e2e-crash e2e-upgrade e2e-mirror zones alerts losses bench fuzz dist images generate
+.PHONY: demo help test vectors crash simulate installs grpc-java lint advisories services clients modules conformance e2e e2e-crash e2e-upgrade e2e-mirror zones alerts losses bench fuzz dist images generate
 
 demo: ## Seal a file, rotate its key and open the file again, with no cluster
 	@scripts/need rust softhsm curl
@@ -73,6 +73,10 @@ advisories: ## Check the dependencies against the RustSec database, which needs 
 services: ## Run the tests that need a server from conda-forge
 	@scripts/need rust softhsm curl python openssl modules new-p11-kit vault seaweedfs
 	cargo test --locked --workspace --test services -- --test-threads 4
+
+clients: ## Use OpenTofu, cosign and sops against keyfold dev
+	@scripts/need rust softhsm curl opentofu cosign sops
+	cargo test --locked --workspace --test clients
 
 # `make services` runs a sample of this.
 losses: ## Kill an install and restore it from its mirror, 100 times

@@ -135,6 +135,7 @@ spec:
                   - CancelKeyDeletion
                   - CreateGrant
                   - RevokeGrant
+                  - GetParametersForImport
                   - ImportKeyMaterial
                   - DeleteImportedKeyMaterial
                   - UpdateKeyDescription

@@ -118,6 +118,10 @@ fn base_builder() -> Builder {
         .extern_path(".keyfold.v1.BatchRequest", "crate::BatchRequest")
         .extern_path(BOUNDED_STREAM_REQUEST, "crate::BoundedStreamRequest")
         .message_attribute(".keyfold.v1.CheckResponse", DERIVE_ANSWER)
+        .field_attribute(
+            ".keyfold.v1.CheckResponse.policy_notes",
+            r#"#[serde(default, skip_serializing_if = "Vec::is_empty")]"#,
+        )
         .message_attribute(".keyfold.v1.Verdict", DERIVE_ANSWER)
         .message_attribute(".keyfold.v1.Grant", DERIVE_ANSWER)
         .enum_attribute(

@@ -93,8 +93,13 @@ adoptOnly: false
 
 # These go into each key's ARN when it is made.
 arn:
-  region: local
+  region: xx-local-1
   account: "000000000000"
+
+aws:
+  # The service accounts that IAM roles and users stand for, in AWS key policies and grants: see docs/aws-policies.md.
+  principals: []
+#    - {arn: "arn:aws:iam::123456789012:role/tenant-*-app", namespace: shop, serviceAccount: api}
 
 # How long a sidecar may use a key without hearing from the operator: 30s to 10m.
 leaseTime: 10m

@@ -37,7 +37,13 @@ pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
     let response = client.check(question).await.map_err(agent_error)?;
     let answer = response.into_inner();
 
-    format.print(&answer, |_| answer.operations.iter().map(row).collect())?;
+    format.print(&answer, |_| {
+        let notes = answer
+            .policy_notes
+            .iter()
+            .map(|note| vec![format!("In the key's policy, {note}")]);
+        answer.operations.iter().map(row).chain(notes).collect()
+    })?;
     if !answer.allowed {
         let refusal = ErrorCode::AccessDenied.because("not every operation would pass");
         return Err(refusal.into());

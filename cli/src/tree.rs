@@ -288,10 +288,25 @@ fn policy_nodes(name: &KeyName, key: &KeyView<'_>) -> Vec<Node> {
         }
     };
 
-    key.spec()
-        .into_iter()
-        .flat_map(|spec| &spec.policy)
+    let aws_node = |(name, effect, operations): (&str, Effect, &[Operation])| {
+        let detail = format!(
+            "statement {name} of spec.awsPolicy is about {}",
+            rights(operations, None)
+        );
+        Node::leaf("policy", effect.to_string(), detail)
+    };
+
+    let Some(spec) = key.spec() else {
+        return Vec::new();
+    };
+    let of_aws = spec
+        .aws_policy
+        .iter()
+        .flat_map(|policy| policy.parsed().summary());
+    spec.policy
+        .iter()
         .map(node)
+        .chain(of_aws.map(aws_node))
         .collect()
 }
 

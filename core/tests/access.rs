@@ -37,6 +37,8 @@ fn terms(partition_by: &[&str], rules: Vec<Rule>) -> Terms {
         aliases: vec![],
         state: KeyState::Enabled,
         key_store_refusal: None,
+        home: String::new(),
+        policy_notes: Vec::new(),
         caching: Caching::Auto,
         partition_by: partition_by.iter().map(|name| name.to_string()).collect(),
         rules,
@@ -52,6 +54,8 @@ fn allow(operations: &[Operation], context: ContextLimit) -> Rule {
         operations: operations.into(),
         context,
         ignores_case: false,
+        is_literal: false,
+        conditions: None,
         expires_at: None,
     }
 }

@@ -5,6 +5,8 @@
 
 mod seeds;
 
+use keyfold_core::access::Call;
+use keyfold_core::access::aws::{Conditions, Identity, Policy, Setting};
 use keyfold_core::crypto::import::CheckedMaterial;
 use keyfold_core::crypto::pairs::{Message, PublicKey, from_pem_or_der};
 use keyfold_core::formats::audit::Verifier;
@@ -18,7 +20,7 @@ use keyfold_operator::config::Config;
 use keyfold_operator::mirror::Location;
 use keyfold_operator::recovery::{Share, combine};
 use keyfold_operator::resources::{KeyGrantSpec, KmsKeySpec, Resource, RotationPolicySpec};
-use keyfold_operator::{policy_document, yaml};
+use keyfold_operator::yaml;
 use keyfold_proto::export::ExportLine;
 use keyfold_proto::{BatchRequest, BoundedStreamRequest, Operation};
 use prost::Message as _;
@@ -204,13 +206,32 @@ fn aws_requests(input: &[u8]) -> Option<()> {
 
 /// AWS key policy documents.
 fn policies(input: &[u8]) -> Option<()> {
-    let statements = policy_document::translate(str::from_utf8(input).ok()?, ACCOUNT, "").ok()?;
+    let policy = Policy::parse(str::from_utf8(input).ok()?).ok()?;
+    let setting = Setting {
+        identity: Identity::new(&"shop:api".parse().ok()?, ACCOUNT, &[]),
+        key_arn: format!("arn:aws:kms:xx-local-1:{ACCOUNT}:key/id"),
+        key_spec: Default::default(),
+        usage: Default::default(),
+        origin: Default::default(),
+        tags: [("team".to_owned(), "shop".to_owned())].into(),
+    };
+    policy.notes(&setting.key_arn, &[]);
 
-    let rendered = policy_document::render(&statements, "shop", ACCOUNT);
-    assert_eq!(
-        policy_document::translate(&rendered, ACCOUNT, ""),
-        Ok(statements)
+    let context =
+        keyfold_core::Context::from_pairs([("tenant".to_owned(), "a*".to_owned())]).ok()?;
+    let call = Call::new(
+        keyfold_core::Operation::Decrypt,
+        &context,
+        Default::default(),
     );
+    for rule in policy.rules(&setting) {
+        rule.denies(&call);
+
+        // A sidecar must read the very conditions that the operator has.
+        if let Some(conditions) = rule.conditions {
+            assert_eq!(Conditions::from_json(&conditions.to_json()), *conditions);
+        }
+    }
     Some(())
 }
 

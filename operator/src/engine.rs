@@ -54,6 +54,8 @@ impl Engine {
     ) -> Self {
         let metrics = Metrics::new(registry);
 
+        catalog.set_aws_names(config);
+
         let editor = store.clone();
         let store = Arc::new(read_only::Guarded {
             store,

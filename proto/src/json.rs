@@ -1,14 +1,13 @@
 //! How bytes, contexts and whole objects are read from JSON and written to it.
 
+pub use keyfold_core::formats::json_fields::Fields;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 use keyfold_core::Context;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use zeroize::Zeroizing;
 
@@ -128,41 +127,4 @@ pub fn embedded<S: Serializer>(json: &str, serializer: S) -> Result<S::Ok, S::Er
     serde_json::from_str::<serde_json::Value>(json)
         .unwrap_or_default()
         .serialize(serializer)
-}
-
-/// An object's fields in order, with any that are repeated: a map would keep only the last.
-pub struct Fields<N, V>(pub Vec<(N, V)>);
-
-const MAX_FIELDS: usize = 2048;
-
-impl<N, V> Default for Fields<N, V> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<'de, N: Deserialize<'de>, V: Deserialize<'de>> Deserialize<'de> for Fields<N, V> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self::default())
-    }
-}
-
-impl<'de, N: Deserialize<'de>, V: Deserialize<'de>> Visitor<'de> for Fields<N, V> {
-    type Value = Self;
-
-    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(field) = map.next_entry()? {
-            if self.0.len() == MAX_FIELDS {
-                return Err(de::Error::custom(format_args!(
-                    "an object has more than {MAX_FIELDS} fields"
-                )));
-            }
-            self.0.push(field);
-        }
-        Ok(self)
-    }
 }

@@ -3,7 +3,8 @@
 
 use std::time::Duration;
 
-use keyfold_core::access::{ContextLimit, Purpose, Rule};
+use keyfold_core::access::aws::Conditions;
+use keyfold_core::access::{ContextLimit, Effect, Purpose, Rule};
 use keyfold_core::leasing::handover::Party;
 use keyfold_core::leasing::lease::{Lease, MAX_LEASE, Subkey};
 use keyfold_core::model::keyword::Keyword;
@@ -117,12 +118,19 @@ impl TryFrom<v1::Version> for VersionRef {
 
 impl From<Terms> for v1::Terms {
     fn from(terms: Terms) -> Self {
+        let is_conditional_deny =
+            |rule: &Rule| rule.effect == Effect::Deny && rule.conditions.is_some();
+        let (conditional_denies, rules): (Vec<_>, Vec<_>) =
+            terms.rules.into_iter().partition(is_conditional_deny);
+
         Self {
             key: Some(terms.key.into()),
             caller: terms.caller.to_string(),
             environment: terms.environment,
             caller_environment: terms.caller_environment,
             arn: terms.arn,
+            home: terms.home,
+            policy_notes: terms.policy_notes,
             key_spec: terms.key_spec.to_string(),
             usage: terms.usage.to_string(),
             has_unique_numbers: terms.has_unique_numbers,
@@ -132,7 +140,8 @@ impl From<Terms> for v1::Terms {
             key_store_refusal: terms.key_store_refusal,
             caching: terms.caching.to_string(),
             partition_by: terms.partition_by,
-            rules: terms.rules.into_iter().map(Into::into).collect(),
+            rules: rules.into_iter().map(Into::into).collect(),
+            conditional_denies: conditional_denies.into_iter().map(Into::into).collect(),
             versions: terms.versions.into_iter().map(Into::into).collect(),
             current_version_id: terms.current.map(|id| id.to_string()),
         }
@@ -149,6 +158,8 @@ impl TryFrom<v1::Terms> for Terms {
             environment: terms.environment,
             caller_environment: terms.caller_environment,
             arn: terms.arn,
+            home: terms.home,
+            policy_notes: terms.policy_notes,
             key_spec: keyword_or_default(&terms.key_spec, "key spec")?,
             usage: keyword_or_default(&terms.usage, "usage")?,
             has_unique_numbers: terms.has_unique_numbers,
@@ -161,6 +172,7 @@ impl TryFrom<v1::Terms> for Terms {
             rules: terms
                 .rules
                 .into_iter()
+                .chain(terms.conditional_denies)
                 .map(TryInto::try_into)
                 .collect::<Result<_, _>>()?,
             versions: terms
@@ -182,6 +194,8 @@ impl From<Rule> for v1::Rule {
             source: rule.source,
             ignores_case: rule.ignores_case,
             effect: rule.effect.to_string(),
+            is_literal: rule.is_literal,
+            conditions_json: rule.conditions.map(|conditions| conditions.to_json()),
             operations: rule.operations.iter().map(Operation::to_string).collect(),
             context: match rule.context {
                 ContextLimit::Any => None,
@@ -201,6 +215,10 @@ impl TryFrom<v1::Rule> for Rule {
             source: rule.source,
             ignores_case: rule.ignores_case,
             effect: keyword(&rule.effect, "effect")?,
+            is_literal: rule.is_literal,
+            conditions: rule
+                .conditions_json
+                .map(|json| Conditions::from_json(&json).into()),
             // A sidecar ignores the operations that it does not know.
             operations: rule
                 .operations

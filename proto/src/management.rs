@@ -76,7 +76,7 @@ impl Action {
             Self::CreateGrant(request) => (&request.key, Some(Operation::CreateGrant)),
             Self::RevokeGrant(request) => (&request.key, Some(Operation::RevokeGrant)),
             Self::GetParametersForImport(request) => {
-                (&request.key, Some(Operation::ImportKeyMaterial))
+                (&request.key, Some(Operation::GetParametersForImport))
             }
             Self::ImportKeyMaterial(request) => (&request.key, Some(Operation::ImportKeyMaterial)),
             Self::DeleteImportedKeyMaterial(request) => {

@@ -1,6 +1,6 @@
 //! The messages that describe and list keys, and their checked forms.
 
-use keyfold_core::model::metadata::KeyMetadata;
+use keyfold_core::model::metadata::{AliasDates, KeyMetadata};
 use keyfold_core::{ErrorCode, KeyName, KmsError};
 use serde::Serialize;
 
@@ -105,6 +105,11 @@ impl From<KeyMetadata> for v1::KeyMetadata {
             min_decrypt_version: key.min_decrypt_version,
             next_rotation_at: key.next_rotation_at.map(|time| time.to_string()),
             deletion_at: key.deletion_at.map(|time| time.to_string()),
+            alias_dates: key
+                .alias_dates
+                .into_iter()
+                .map(|(alias, dates)| (alias, dates.into()))
+                .collect(),
         }
     }
 }
@@ -154,6 +159,31 @@ impl TryFrom<v1::KeyMetadata> for KeyMetadata {
                 .deletion_at
                 .map(|time| parsed(&time, "time"))
                 .transpose()?,
+            alias_dates: key
+                .alias_dates
+                .into_iter()
+                .map(|(alias, dates)| Ok((alias, dates.try_into()?)))
+                .collect::<Result<_, KmsError>>()?,
+        })
+    }
+}
+
+impl From<AliasDates> for v1::AliasDates {
+    fn from(dates: AliasDates) -> Self {
+        Self {
+            created_at: dates.created_at.to_string(),
+            updated_at: dates.updated_at.to_string(),
+        }
+    }
+}
+
+impl TryFrom<v1::AliasDates> for AliasDates {
+    type Error = KmsError;
+
+    fn try_from(dates: v1::AliasDates) -> Result<Self, KmsError> {
+        Ok(Self {
+            created_at: parsed(&dates.created_at, "time")?,
+            updated_at: parsed(&dates.updated_at, "time")?,
         })
     }
 }

@@ -42,6 +42,8 @@ impl LeaseSource for FaultyOperator {
             origin: Default::default(),
             state: KeyState::Enabled,
             key_store_refusal: None,
+            home: String::new(),
+            policy_notes: Vec::new(),
             caching: Caching::Auto,
             partition_by: vec![],
             rules: vec![],

@@ -1,6 +1,7 @@
 //! `check`: whether calls would pass, by the same decision that the calls themselves get.
 
 use jiff::Timestamp;
+use keyfold_core::access::{self, Parameters};
 use keyfold_core::error::quoted;
 use keyfold_core::model::keyword::Keyword;
 use keyfold_core::model::specs::either_of;
@@ -41,14 +42,16 @@ impl Question {
     /// Gives a verdict on each operation. For a caller with no right to the key at all, `terms` is
     /// the refusal.
     pub fn answer(&self, terms: Result<&Terms, &KmsError>, now: Timestamp) -> v1::CheckResponse {
+        let parameters = Parameters::naming(&self.key);
         let decide = |operation: Operation| {
             let terms = terms.map_err(Clone::clone)?;
+            let call = access::Call::new(operation, &self.context, now).with(&parameters);
             if !operation.uses_material() {
-                return terms.decide(operation, &self.context, now);
+                return terms.decide_call(&call);
             }
 
             // To use key material, the context must also name the key's partition.
-            let rule = terms.authorize(operation, &self.context, now)?;
+            let rule = terms.authorize_call(&call)?;
             terms.partition_of(&self.context).map(|_| rule)
         };
 
@@ -75,6 +78,9 @@ impl Question {
         v1::CheckResponse {
             allowed: operations.iter().all(|verdict| verdict.allowed),
             operations,
+            policy_notes: terms
+                .map(|terms| terms.policy_notes.clone())
+                .unwrap_or_default(),
         }
     }
 }

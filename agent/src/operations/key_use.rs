@@ -347,9 +347,10 @@ impl Agent {
             };
 
             let operation = keyfold_core::Operation::ReEncryptFrom;
+            let call = keyfold_core::access::Call::new(operation, context, Timestamp::now());
             if lease
                 .terms
-                .authorize(operation, context, Timestamp::now())
+                .authorize_call(&call.with_any_parameters())
                 .is_ok()
             {
                 return Some(index);

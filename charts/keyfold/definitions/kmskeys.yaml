@@ -48,6 +48,11 @@ spec:
                   type: string
                 maxItems: 50
                 type: array
+              awsPolicy:
+                description: A key policy in AWS's language, as JSON. It applies together with policy and the grants.
+                maxLength: 32768
+                nullable: true
+                type: string
               caching:
                 description: Whether sidecars may hold subkeys. Auto, the default, allows it where the grant covers all that a subkey can do.
                 enum:
@@ -193,6 +198,7 @@ spec:
                         - CancelKeyDeletion
                         - CreateGrant
                         - RevokeGrant
+                        - GetParametersForImport
                         - ImportKeyMaterial
                         - DeleteImportedKeyMaterial
                         - UpdateKeyDescription
@@ -385,6 +391,11 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              policyNotes:
+                description: What in awsPolicy cannot apply here, and so allows nothing or denies more than at AWS.
+                items:
+                  type: string
+                type: array
               state:
                 description: Whether the key can be used.
                 enum:

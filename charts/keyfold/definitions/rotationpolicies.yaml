@@ -40,6 +40,11 @@ spec:
                 nullable: true
                 pattern: ^[0-9]{1,9}[dhms]$
                 type: string
+              countFrom:
+                description: If set, rotations fall at whole periods from this time. Otherwise each comes one period after the newest version.
+                format: date-time
+                nullable: true
+                type: string
               keys:
                 description: The names of the keys to rotate.
                 items:

@@ -109,6 +109,9 @@ limits: {{ toJson .Values.limits }}
 auditWhenFull: {{ .Values.auditWhenFull }}
 keyNamespace: {{ quote .Values.keyNamespace }}
 arn: {{ toJson .Values.arn }}
+{{- with (.Values.aws).principals }}
+aws: {principals: {{ toJson . }}}
+{{- end }}
 leaseTime: {{ .Values.leaseTime }}
 certificateLifetime: {{ .Values.certificateLifetime }}
 ports: {{ include "keyfold.ports" . }}

@@ -63,6 +63,7 @@ fn metadata(key: &Key) -> Option<KeyMetadata> {
         expires_at: current.and_then(|version| Some(version.expires_at.as_ref()?.0)),
         description: spec.description.unwrap_or_default(),
         tags: spec.tags,
+        alias_dates: Default::default(),
     })
 }
 

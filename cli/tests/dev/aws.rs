@@ -28,6 +28,11 @@ fn boto3_does_the_usual_flows() {
 }
 
 #[test]
+fn key_policies_mean_what_they_do_at_aws() {
+    run_python("Policies");
+}
+
+#[test]
 fn each_operation_of_the_service_model_is_implemented_or_refused() {
     run_python("Model");
 }

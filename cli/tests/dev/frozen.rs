@@ -284,3 +284,60 @@ fn a_wrapped_root_its_recovery_copies_and_their_shares_open() {
     shell(&dev, restore).expect_success();
     assert_opens(&mut dev, &[]);
 }
+
+/// `decisions.jsonl` is what the release that stored these policies answered.
+#[test]
+fn aws_policies_that_an_earlier_release_translated_decide_as_they_did() {
+    let mut dev = with_sample("cli/tests/frozen/aws-policy-1/.");
+    configure(
+        &dev,
+        &protected_by(&[&json!({"name": "root", "file": {"path": "root.key"}})]),
+    );
+    let operations = [
+        "Encrypt",
+        "Decrypt",
+        "GenerateDataKey",
+        "GenerateDataKeyWithoutPlaintext",
+        "DescribeKey",
+    ];
+
+    let lines = fs::read_to_string(dev.path("decisions.jsonl")).unwrap();
+    let decisions = Vec::from_iter(
+        lines
+            .lines()
+            .map(|line| serde_json::from_str::<Value>(line).unwrap()),
+    );
+    assert_eq!(decisions.len(), 48);
+
+    for of_caller in decisions.chunk_by(|left, right| left["caller"] == right["caller"]) {
+        let caller = of_caller[0]["caller"].as_str().unwrap();
+        dev.start(&[
+            "--config",
+            "config.json",
+            "--backup",
+            "backup.json",
+            "--as",
+            caller,
+        ]);
+
+        for then in of_caller {
+            let path = format!(
+                "/keys/shop:alias%2F{}/check",
+                then["alias"].as_str().unwrap()
+            );
+            let now = dev
+                .post(
+                    &path,
+                    json!({"operations": operations, "context": then["context"]}),
+                )
+                .expect_ok();
+
+            let verdicts = now["operations"].as_array().unwrap().iter();
+            let allowed = verdicts
+                .filter(|verdict| verdict["allowed"] == true)
+                .map(|verdict| &verdict["operation"]);
+            assert_eq!(json!(Vec::from_iter(allowed)), then["allowed"], "{then}");
+        }
+        dev.stop();
+    }
+}

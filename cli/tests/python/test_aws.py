@@ -15,6 +15,7 @@ import tempfile
 import time
 import unittest
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import boto3
@@ -30,6 +31,16 @@ ACCOUNT = "arn:aws:iam::000000000000"
 OAEP = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
 # The Python type that each of the service model's simple types has in JSON.
 WIRE_TYPES = {"string": str, "blob": str, "boolean": bool, "integer": int, "timestamp": (int, float)}
+# The fields of AWS's answers that are about something that Keyfold does not have.
+NOT_GIVEN = {
+    "enclaves": ["CiphertextForRecipient"],
+    "custom key stores": ["CustomKeyStoreId", "CloudHsmClusterId", "XksKeyConfiguration", "Id"],
+    "replicas": ["MultiRegionConfiguration", "MultiRegionKeyType", "PrimaryKey", "ReplicaKeys", "Region"],
+    "services": ["GranteeServicePrincipal", "RetiringServicePrincipal", "SourceArn"],
+    "CloudTrail": ["CloudTrailEventId", "KmsRequestId", "Operation"],
+    "a rotation that is under way": ["OnDemandRotationStartDate"],
+    "several imported materials": ["KeyMaterialDescription"],
+}
 
 
 def role(name):
@@ -68,15 +79,36 @@ def check_shape(shape, value):
             assert shape.metadata.get("min", 0) <= size <= shape.metadata.get("max", size), (shape, value)
 
 
+def fields_in(value):
+    """The names of the fields in an answer, at any depth."""
+    if isinstance(value, list):
+        return {name for item in value for name in fields_in(item)}
+    return set(value) | fields_in(list(value.values())) if isinstance(value, dict) else set()
+
+
+def fields_of(shape):
+    """The names of the fields that the service model gives an answer, at any depth."""
+    if shape is None or shape.type_name not in ("structure", "list"):
+        return set()
+    if shape.type_name == "list":
+        return fields_of(shape.member)
+    return set(shape.members).union(*map(fields_of, shape.members.values()))
+
+
 class Case(unittest.TestCase):
     """A test with its own `keyfold dev`, which starts out serving the caller `shop:admin`."""
+
+    config = {}
 
     def setUp(self):
         self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
         self.process = None
-        self.succeeded = set()
+        # By operation, the fields that its answers have had.
+        self.succeeded = {}
         self.addCleanup(self.stop)
 
+        (self.folder / "manifests").mkdir()
+        (self.folder / "config.json").write_text(json.dumps(self.config))
         os.environ["KEYFOLD_SOCKET"] = str(self.folder / "agent.sock")
         self.kms = self.become("shop:admin")
 
@@ -91,6 +123,7 @@ class Case(unittest.TestCase):
         log = self.folder / "log"
         with log.open("w") as output:
             arguments = ["dev", "--data", self.folder / "data", "--as", caller, "--aws", "127.0.0.1:0"]
+            arguments += ["-f", self.folder / "manifests", "--config", self.folder / "config.json"]
             self.process = subprocess.Popen([os.environ["KEYFOLD"], *arguments], stdout=output, stderr=output)
 
         # The port is the system's choice, and the log names it.
@@ -116,7 +149,7 @@ class Case(unittest.TestCase):
             check_shape(model.output_shape, answer)
         else:
             self.assertEqual(answer, {})
-        self.succeeded.add(model.name)
+        self.succeeded.setdefault(model.name, set()).update(fields_in(answer))
 
     def key(self, **fields):
         """Makes a key, and returns its ARN."""
@@ -284,32 +317,19 @@ class Flows(Case):
         signed = self.kms.sign(KeyId=key, Message=digest, MessageType="DIGEST", SigningAlgorithm="ECDSA_SHA_256")
         private.public_key().verify(signed["Signature"], b"x", ec.ECDSA(hashes.SHA256()))
 
-    def test_a_statement_that_cannot_be_enforced_is_refused_by_name(self):
+    def test_a_malformed_statement_is_refused_by_name(self):
         key = self.key()
         me = role("shop/admin")
         before = self.kms.get_key_policy(KeyId=key)["Policy"]
 
-        # Each refusal names both the statement and what is wrong with it.
-        for changes, cause in [
-            ({"Condition": {"IpAddress": {"aws:SourceIp": "10.0.0.0/8"}}}, "aws:SourceIp"),
-            ({"Condition": {"StringNotEquals": {"kms:EncryptionContext:a": "b"}}}, "StringNotEquals"),
-            ({"Condition": {"StringEquals": {"kms:EncryptionContext:a": "${aws:username}"}}}, "variable"),
-            ({"NotAction": "kms:Decrypt"}, "NotAction"),
-            ({"Principal": {"Service": "s3.amazonaws.com"}}, "Principal"),
-            ({"Principal": {"AWS": "arn:aws:iam::111122223333:role/a/b"}}, "111122223333"),
-            ({"Action": "kms:PutKeyPolicy"}, "RBAC"),
-            ({"Action": "kms:Decrpyt"}, "Decrpyt"),
-            ({"Resource": key + "0"}, "Resource"),
-        ]:
-            for part in ('statement "Odd"', cause):
-                odd = policy(statement(me, "kms:Encrypt", Sid="Odd") | changes)
-                self.fails("MalformedPolicyDocument", self.kms.put_key_policy, part, KeyId=key, Policy=odd)
+        odd = policy(statement(me, "kms:Encrypt", Sid="Odd", NotAction="kms:Decrypt"))
+        self.fails("MalformedPolicyDocument", self.kms.put_key_policy, '"Odd": it has both', KeyId=key, Policy=odd)
 
         lockout = policy(statement("*", "kms:*", "Deny"))
         self.fails("MalformedPolicyDocument", self.kms.put_key_policy, "Lockout", KeyId=key, Policy=lockout)
         self.assertEqual(self.kms.get_key_policy(KeyId=key)["Policy"], before)
 
-        # Statements that can be enforced are accepted, and take effect.
+        # Statements that are added take effect, and the creator keeps its Allow.
         gold = {"StringEquals": {"kms:EncryptionContext:Tier": ["gold", "silver"]}}
         document = json.loads(before)
         document["Statement"] += [
@@ -321,6 +341,222 @@ class Flows(Case):
         self.fails("AccessDenied", self.kms.encrypt, KeyId=key, Plaintext=b"x", EncryptionContext={"tier": "silver"})
         self.fails("AccessDenied", self.kms.tag_resource, KeyId=key, Tags=[])
         self.kms.encrypt(KeyId=key, Plaintext=b"x", EncryptionContext={"tier": "tin"})
+
+
+class Policies(Case):
+    """The policy language from end to end. core/tests/aws_policies has its logic."""
+
+    APP = "arn:aws:iam::123456789012:role/tenant-a-app"
+    ADMINS = "arn:aws:iam::123456789012:role/key-admins"
+    config = {
+        "aws": {
+            "principals": [
+                {"arn": "arn:aws:iam::123456789012:role/tenant-*-app", "namespace": "shop", "serviceAccount": "api"}
+            ]
+        }
+    }
+
+    def works(self, operation, **fields):
+        try:
+            operation(**fields)
+        except ClientError as error:
+            self.assertEqual(error.response["Error"]["Code"], "AccessDeniedException", error)
+            return False
+        return True
+
+    def keyfold(self, *arguments, text=""):
+        command = [os.environ["KEYFOLD"], *arguments]
+        return subprocess.run(command, input=text.encode(), capture_output=True, check=False)
+
+    def allowed_if(self, condition, **key):
+        return self.key(Policy=policy(statement(role("shop/admin"), "kms:*", Condition=condition)), **key)
+
+    def denied_if(self, action, condition, **key):
+        statements = [statement(role("shop/admin"), "kms:*"), statement("*", action, "Deny", Condition=condition)]
+        return self.key(Policy=policy(*statements), **key)
+
+    def test_a_tenants_key_is_provisioned_as_at_aws(self):
+        of_a = {"StringEquals": {"kms:EncryptionContext:tenant": "a"}}
+        from_vpc = {"StringEquals": {"aws:SourceVpce": "vpce-1"}}
+        document = policy(
+            statement(self.ADMINS, ["kms:Describe*", "kms:List*"], Sid="Admins"),
+            statement(self.APP, ["kms:GenerateDataKey", "kms:Decrypt"], Condition=of_a),
+            statement(role("shop/batch"), "kms:Decrypt", Sid="Vpc", Condition=from_vpc),
+        )
+        key = self.key(Policy=document)
+        self.assertEqual(self.kms.get_key_policy(KeyId=key)["Policy"], document)
+
+        kms = self.become("shop:api")
+        for tenant in "ab":
+            made = self.works(kms.generate_data_key, KeyId=key, NumberOfBytes=9, EncryptionContext={"Tenant": tenant})
+            self.assertEqual(made, tenant == "a")
+
+        sealed = self.keyfold("seal", key, "--context", "tenant=a", text="data")
+        self.assertEqual(sealed.returncode, 0, sealed.stderr)
+
+        checked = self.keyfold("check", key, "Decrypt", "--context", "tenant=a").stdout.decode()
+        self.assertIn("allowed by spec.awsPolicy statement 2", checked)
+        self.assertIn(f'statement "Admins" allows nothing to "{self.ADMINS}"', checked)
+        (status,) = (json.loads(file.read_text())["status"] for file in (self.folder / "data/keys").iterdir())
+        self.assertEqual(len(status["policyNotes"]), 2)
+
+        kms = self.become("shop:batch")
+        self.fails("AccessDenied", kms.generate_data_key, "cannot know", KeyId=key, NumberOfBytes=9)
+
+    def test_conditions_see_the_parameters_of_a_use(self):
+        kms = self.kms
+        key = self.allowed_if({"StringLike": {"kms:RequestAlias": "alias/live-*"}})
+        kms.create_alias(AliasName="alias/live-1", TargetKeyId=key)
+        outcomes = [self.works(kms.encrypt, KeyId=name, Plaintext=b"x") for name in ("alias/live-1", key)]
+        self.assertEqual(outcomes, [True, False])
+        self.assertEqual(self.keyfold("seal", "alias/live-1", text="data").returncode, 0)
+
+        key = self.denied_if("kms:ReEncrypt*", {"Bool": {"kms:ReEncryptOnSameKey": False}})
+        blob = kms.encrypt(KeyId=key, Plaintext=b"x")["CiphertextBlob"]
+        outcomes = [self.works(kms.re_encrypt, CiphertextBlob=blob, DestinationKeyId=to) for to in (key, self.key())]
+        self.assertEqual(outcomes, [True, False])
+
+        only = {"StringEquals": {"kms:SigningAlgorithm": "RSASSA_PSS_SHA_256", "kms:MessageType": "DIGEST"}}
+        key = self.allowed_if(only, KeySpec="RSA_2048", KeyUsage="SIGN_VERIFY")
+        ways = [("RSASSA_PSS_SHA_256", "DIGEST"), ("RSASSA_PSS_SHA_256", "RAW"), ("RSASSA_PKCS1_V1_5_SHA_256", "DIGEST")]
+        outcomes = [
+            self.works(kms.sign, KeyId=key, Message=bytes(32), SigningAlgorithm=algorithm, MessageType=kind)
+            for algorithm, kind in ways
+        ]
+        self.assertEqual(outcomes, [True, False, False])
+
+    def test_a_change_of_tags_changes_a_leased_callers_access_at_once(self):
+        key = self.allowed_if({"StringEquals": {"aws:ResourceTag/stage": "live"}})
+
+        for stage in ("live", "frozen", "live"):
+            self.kms.tag_resource(KeyId=key, Tags=[{"TagKey": "Stage", "TagValue": stage}])
+            self.assertEqual(self.works(self.kms.encrypt, KeyId=key, Plaintext=b"x"), stage == "live")
+
+    def test_a_deny_takes_a_right_to_manage_away_under_its_conditions(self):
+        kms = self.kms
+        grant = {"GranteePrincipal": role("shop/job"), "Operations": ["Encrypt"]}
+
+        def tag(name):
+            return {"Tags": [{"TagKey": name, "TagValue": "x"}]}
+
+        for operation, condition, denied, allowed in [
+            (
+                kms.schedule_key_deletion,
+                {"NumericLessThan": {"kms:ScheduleKeyDeletionPendingWindowInDays": 21}},
+                {"PendingWindowInDays": 7},
+                {},
+            ),
+            (
+                kms.enable_key_rotation,
+                {"NumericGreaterThan": {"kms:RotationPeriodInDays": "180"}},
+                {},
+                {"RotationPeriodInDays": 90},
+            ),
+            (
+                kms.create_grant,
+                {"ForAnyValue:StringEquals": {"kms:GrantOperations": "Decrypt"}},
+                grant | {"Operations": ["Encrypt", "Decrypt"]},
+                grant,
+            ),
+            (
+                kms.create_grant,
+                {"ArnEquals": {"kms:GranteePrincipal": self.APP}},
+                grant | {"GranteePrincipal": role("shop/api")},
+                grant,
+            ),
+            (
+                kms.create_grant,
+                {"Null": {"kms:EncryptionContext:tenant": True}},
+                grant,
+                grant | {"Constraints": {"EncryptionContextSubset": {"tenant": "a"}}},
+            ),
+            (kms.tag_resource, {"ForAnyValue:StringEquals": {"aws:TagKeys": "owner"}}, tag("owner"), tag("note")),
+        ]:
+            with self.subTest(condition=condition):
+                key = self.denied_if("kms:" + kms.meta.method_to_api_mapping[operation.__name__], condition)
+                self.assertEqual([self.works(operation, KeyId=key, **fields) for fields in (denied, allowed)], [False, True])
+
+    def test_a_grant_names_a_mapped_role_and_is_listed_as_it_was_given(self):
+        key = self.key()
+        grant = {"GranteePrincipal": self.APP, "RetiringPrincipal": self.ADMINS, "Operations": ["Encrypt"]}
+        constraints = {"EncryptionContextSubset": {"tenant": "a"}}
+
+        self.kms.create_grant(KeyId=key, Constraints=constraints | {"EncryptionContextEquals": {}}, **grant)
+        (listed,) = self.kms.list_grants(KeyId=key)["Grants"]
+        self.assertEqual(listed, listed | grant | {"Constraints": constraints})
+
+        unmapped = grant | {"GranteePrincipal": self.ADMINS}
+        self.fails("InvalidArn", self.kms.create_grant, "aws.principals", KeyId=key, **unmapped)
+        self.become("shop:api").encrypt(KeyId=key, Plaintext=b"x", EncryptionContext={"tenant": "a"})
+
+    def test_putting_back_a_policy_from_yaml_changes_nobodys_access(self):
+        def allow(operations, **context):
+            limit = {"context": context} if context else {}
+            return {"effect": "Allow", "principals": [{"namespace": "shop"}], "operations": operations, **limit}
+
+        policies = [
+            [],
+            [allow(["Encrypt"], subset={"tenant": "a"}), allow(["Decrypt"], equals={})],
+            [allow(["GenerateDataKey"], equals={"tenant": "${x}"}), allow(["Encrypt"], subset={"é": "世界"})],
+            [allow(["Encrypt", "GenerateDataKey"]), allow(["GenerateDataKey"]) | {"effect": "Deny"}],
+        ]
+        for number, statements in enumerate(policies):
+            metadata = {"name": f"k{number}", "namespace": "shop"}
+            key = {"apiVersion": "kms.keyfold.dev/v1", "kind": "KmsKey", "metadata": metadata}
+            (self.folder / f"manifests/{number}.json").write_text(json.dumps(key | {"spec": {"policy": statements}}))
+        kms = self.become("shop:admin")
+
+        def access(key):
+            contexts = [[], ["--context", "tenant=a"], ["--context", "TENANT=a"], ["--context", "tenant=${x}"]]
+            operations = ["Encrypt", "Decrypt", "GenerateDataKey", "GenerateDataKeyWithoutPlaintext"]
+            answers = (self.keyfold("check", key, *operations, *context, "--output", "json") for context in contexts)
+            return [[verdict["allowed"] for verdict in json.loads(answer.stdout)["operations"]] for answer in answers]
+
+        for key in (f"k{number}" for number in range(len(policies))):
+            before = access(key)
+            shown = json.loads(kms.get_key_policy(KeyId=key)["Policy"])
+            reordered = shown | {"Statement": shown["Statement"][::-1]}
+            extended = shown | {"Statement": [*shown["Statement"], statement(role("other/job"), "kms:Decrypt")]}
+
+            for document in (shown, reordered, extended, extended, shown):
+                kms.put_key_policy(KeyId=key, Policy=json.dumps(document, indent=1))
+                self.assertEqual(access(key), before, document)
+            self.assertEqual(json.loads(kms.get_key_policy(KeyId=key)["Policy"]), shown)
+
+    def test_an_arn_is_good_only_in_its_own_place_and_an_earlier_one_stays_good(self):
+        (self.folder / "config.json").write_text(json.dumps({"arn": {"region": "local"}}))
+        old = self.become("shop:admin").create_key()["KeyMetadata"]["Arn"]
+
+        (self.folder / "config.json").write_text("{}")
+        kms = self.kms = self.become("shop:admin")
+        new = self.key()
+        self.assertIn(":xx-local-1:", new)
+        kms.create_alias(AliasName="alias/moved", TargetKeyId=new)
+
+        for arn in (old, new, "arn:aws:kms:local:000000000000:alias/moved"):
+            kms.encrypt(KeyId=arn, Plaintext=b"x")
+            kms.describe_key(KeyId=arn)
+
+        elsewhere = new.replace("xx-local-1", "eu-west-1")
+        blob = kms.encrypt(KeyId=new, Plaintext=b"x")["CiphertextBlob"]
+        self.fails("NotFound", kms.decrypt, "arn.region", KeyId=elsewhere, CiphertextBlob=blob)
+        self.fails("NotFound", kms.re_encrypt, SourceKeyId=elsewhere, DestinationKeyId=new, CiphertextBlob=blob)
+        self.fails("NotFound", kms.describe_key, KeyId=elsewhere)
+        self.fails("NotFound", kms.schedule_key_deletion, KeyId=elsewhere)
+
+    def test_of_two_who_create_one_alias_exactly_one_gets_it(self):
+        keys = [self.key(), self.key()]
+
+        def create(alias, key):
+            try:
+                return self.kms.create_alias(AliasName=alias, TargetKeyId=key) and key
+            except self.kms.exceptions.AlreadyExistsException:
+                return None
+
+        with ThreadPoolExecutor(2) as pool:
+            for alias in (f"alias/{number}" for number in range(20)):
+                winners = [key for key in pool.map(create, [alias] * 2, keys) if key]
+                self.assertEqual(winners, [self.kms.describe_key(KeyId=alias)["KeyMetadata"]["Arn"]])
 
 
 class Model(Case):
@@ -442,11 +678,19 @@ class Model(Case):
         for days in (90, 100):
             kms.enable_key_rotation(KeyId=key, RotationPeriodInDays=days)
             self.assertEqual(kms.get_key_rotation_status(KeyId=key)["RotationPeriodInDays"], days)
+
+        due = kms.get_key_rotation_status(KeyId=key)["NextRotationDate"]
+        for _ in range(25):
+            kms.rotate_key_on_demand(KeyId=key)
+        self.assertEqual(kms.get_key_rotation_status(KeyId=key)["NextRotationDate"], due)
         kms.disable_key_rotation(KeyId=key)
         self.assertFalse(kms.get_key_rotation_status(KeyId=key)["KeyRotationEnabled"])
 
-        for _ in range(25):
-            kms.rotate_key_on_demand(KeyId=key)
+        pages = self.pages("list_key_rotations", "Rotations", KeyId=key, IncludeKeyMaterial="ALL_KEY_MATERIAL")
+        self.assertEqual([entry["KeyMaterialState"] for entry in pages], ["NON_CURRENT"] * 25 + ["CURRENT"])
+        made = kms.generate_data_key(KeyId=key, NumberOfBytes=1)
+        self.assertEqual(made["KeyMaterialId"], pages[-1]["KeyMaterialId"])
+
         self.fails("LimitExceeded", kms.rotate_key_on_demand, KeyId=key)
         rotations = kms.list_key_rotations(KeyId=key)["Rotations"]
         self.assertEqual([rotation["RotationType"] for rotation in rotations], ["ON_DEMAND"] * 25)
@@ -490,9 +734,33 @@ class Model(Case):
         self.import_into(external, bytes(32))
         kms.delete_imported_key_material(KeyId=external)
 
+    def describe_every_kind(self):
+        kms = self.kms
+        kms.schedule_key_deletion(KeyId=self.key())
+
+        expiring = self.key(Origin="EXTERNAL")
+        self.import_into(expiring, bytes(32), ValidTo=time.time() + 3600)
+        (material,) = kms.list_key_rotations(KeyId=expiring, IncludeKeyMaterial="ALL_KEY_MATERIAL")["Rotations"]
+
+        for kind in ("EncryptionContextSubset", "EncryptionContextEquals"):
+            principals = {"GranteePrincipal": role("a/b"), "RetiringPrincipal": role("a/d")}
+            limits = {"Operations": ["Encrypt"], "Constraints": {kind: {"a": "b"}}}
+            kms.create_grant(KeyId=expiring, Name=kind, **principals, **limits)
+        kms.list_grants(KeyId=expiring)
+        kms.list_retirable_grants(RetiringPrincipal=role("a/d"))
+
+        for listed in kms.list_keys()["Keys"]:
+            spec = kms.describe_key(KeyId=listed["KeyId"])["KeyMetadata"]["KeySpec"]
+            if not spec.startswith(("SYMMETRIC", "HMAC")):
+                kms.get_public_key(KeyId=listed["KeyId"])
+
+        self.fails("NotFound", kms.delete_imported_key_material, KeyId=expiring, KeyMaterialId="0" * 64)
+        kms.delete_imported_key_material(KeyId=expiring, KeyMaterialId=material["KeyMaterialId"])
+
     def test_each_operation_succeeds_in_its_shape_or_points_to_our_equivalent(self):
         self.use_cryptography()
         self.use_management()
+        self.describe_every_kind()
 
         # Every operation is in the manual, and has either succeeded above or is refused.
         manual = (Path(os.environ["PROTO"]).parent / "docs/aws.md").read_text()
@@ -503,6 +771,16 @@ class Model(Case):
                 self.fails("UnsupportedOperation", getattr(self.kms, method), equivalent)
             else:
                 self.assertIn(name, self.succeeded)
+
+        # Each field that the model has and that no answer had is accounted for.
+        model = self.kms.meta.service_model
+        excused = {"NextMarker"}.union(*NOT_GIVEN.values())
+        for name, given in self.succeeded.items():
+            of_model = fields_of(model.operation_model(name).output_shape)
+            if name == "CreateKey":
+                given |= self.succeeded["DescribeKey"]
+            with self.subTest(operation=name):
+                self.assertEqual(of_model - given - excused, set())
 
     def test_each_state_gives_awss_exception(self):
         kms = self.kms
@@ -519,7 +797,7 @@ class Model(Case):
             ("DSS", kms.create_grant, {"GranteePrincipal": role("a/b"), "Operations": ["Decrypt"]}),
             (".SS", kms.disable_key, {}),
             ("DSU", kms.enable_key_rotation, {}),
-            ("DSU", kms.rotate_key_on_demand, {}),
+            ("DSS", kms.rotate_key_on_demand, {}),
             ("..U", kms.get_key_rotation_status, {}),
             (".S.", kms.update_key_description, {"Description": "x"}),
             (".S.", kms.tag_resource, {"Tags": [{"TagKey": "a", "TagValue": "b"}]}),
@@ -551,7 +829,7 @@ class Model(Case):
             ("Validation", kms.generate_data_key, {"KeySpec": "AES_256", "NumberOfBytes": 32}),
             ("Validation", kms.schedule_key_deletion, {"PendingWindowInDays": 6}),
             ("Validation", kms.enable_key_rotation, {"RotationPeriodInDays": 89}),
-            ("Validation", kms.list_grants, {"Limit": 101}),
+            ("Validation", kms.list_grants, {"Limit": 1001}),
             ("Validation", kms.create_grant, {"GranteePrincipal": role("a/b"), "Operations": ["CreateGrant"]}),
             (
                 "InvalidArn",
@@ -559,7 +837,7 @@ class Model(Case):
                 {"GranteePrincipal": "arn:aws:iam::111122223333:role/a/b", "Operations": ["Sign"]},
             ),
             ("InvalidMarker", kms.list_grants, {"Marker": "x"}),
-            ("LimitExceeded", kms.tag_resource, {"Tags": [{"TagKey": str(n), "TagValue": ""} for n in range(51)]}),
+            ("Tag", kms.tag_resource, {"Tags": [{"TagKey": str(n), "TagValue": ""} for n in range(51)]}),
             ("UnsupportedOperation", kms.get_public_key, {}),
             ("DryRunOperation", kms.encrypt, {"Plaintext": b"x", "DryRun": True}),
             ("InvalidCiphertext", kms.decrypt, {"CiphertextBlob": b"x", "DryRun": True}),

@@ -94,7 +94,8 @@ impl Terms {
         }
         let leases_whole_key = match self.caching {
             Caching::Never => return Err(RemoteReason::CachingNever),
-            Caching::Always => true,
+            // An older sidecar would not enforce conditions.
+            Caching::Always => !self.has_conditions(),
             Caching::Auto => false,
         };
         if self.state != KeyState::Enabled {
@@ -139,7 +140,7 @@ impl Terms {
         now: Timestamp,
     ) -> bool {
         self.rules_with(Effect::Allow)
-            .filter(|rule| rule.is_live(now) && rule.lists(operation))
+            .filter(|rule| rule.is_live(now) && rule.lists(operation) && rule.conditions.is_none())
             .any(|rule| {
                 let (wider, is_exact) = self.enclosing_partition(rule);
                 is_exact && partition.starts_with(&wider)

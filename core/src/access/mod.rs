@@ -1,5 +1,7 @@
 //! The access decision: what one caller may do with one key.
 
+pub mod aws;
+mod call;
 mod leasable;
 mod operation;
 mod purpose;
@@ -7,6 +9,8 @@ mod rule;
 
 use jiff::Timestamp;
 
+use self::aws::Budget;
+pub use self::call::{Call, Parameters};
 pub use self::leasable::RemoteReason;
 pub use self::operation::Operation;
 pub use self::purpose::Purpose;
@@ -31,6 +35,8 @@ pub struct Terms {
     pub environment: String,
     pub caller_environment: String,
     pub arn: String,
+    /// The `REGION:ACCOUNT` that new keys get. It is empty from an operator that does not say.
+    pub home: String,
     pub key_spec: KeySpec,
     pub usage: KeyUsage,
     pub origin: Origin,
@@ -43,6 +49,8 @@ pub struct Terms {
     pub partition_by: Vec<String>,
     /// The grants and policy statements that name this caller.
     pub rules: Vec<Rule>,
+    /// What in the key's AWS policy cannot apply here.
+    pub policy_notes: Vec<String>,
     /// The newest versions that may decrypt.
     pub versions: Vec<version::VersionRef>,
     /// Whether a number is enough to name a version. It is not once a restore has brought back a
@@ -53,17 +61,46 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// Checks the caller's rights, then the key's state, so that only those with rights learn the
-    /// state.
+    /// As [`Self::authorize_call`], for a call with no further parameters.
     pub fn authorize(
         &self,
         operation: Operation,
         context: &Context,
         now: Timestamp,
     ) -> Result<&Rule, KmsError> {
+        self.authorize_call(&Call::new(operation, context, now))
+    }
+
+    /// As [`Self::decide_call`], for a call with no further parameters.
+    pub fn decide(
+        &self,
+        operation: Operation,
+        context: &Context,
+        now: Timestamp,
+    ) -> Result<&Rule, KmsError> {
+        self.decide_call(&Call::new(operation, context, now))
+    }
+
+    /// As [`Self::forbid_call`], for a call with no further parameters.
+    pub fn forbid(
+        &self,
+        operation: Operation,
+        context: &Context,
+        now: Timestamp,
+    ) -> Result<(), KmsError> {
+        self.forbid_call(&Call::new(operation, context, now))
+    }
+
+    /// Checks the caller's rights, then the key's state, so that only those with rights learn the
+    /// state.
+    pub fn authorize_call(&self, call: &Call<'_>) -> Result<&Rule, KmsError> {
+        let operation = call.operation;
         if !operation.fits(self.key_spec, self.usage) {
             // Whoever may describe the key may learn this much.
-            self.decide(Operation::DescribeKey, context, now)?;
+            self.decide_call(&Call {
+                operation: Operation::DescribeKey,
+                ..*call
+            })?;
             let problem = format!(
                 "key {} is {} for {}, and cannot {operation}",
                 self.key, self.key_spec, self.usage
@@ -71,7 +108,7 @@ impl Terms {
             return Err(ErrorCode::InvalidKeyUsage.because(problem));
         }
 
-        let rule = self.decide(operation, context, now)?;
+        let rule = self.decide_call(call)?;
 
         if let Some(refusal) = &self.key_store_refusal {
             return Err(ErrorCode::KeyStoreRefused.because(refusal));
@@ -97,27 +134,21 @@ impl Terms {
 
     /// Finds the rule that allows the operation, whatever the key's state. A Deny beats every
     /// Allow, and with no rule nothing is allowed.
-    pub fn decide(
-        &self,
-        operation: Operation,
-        context: &Context,
-        now: Timestamp,
-    ) -> Result<&Rule, KmsError> {
-        self.forbid(operation, context, now)?;
+    pub fn decide_call(&self, call: &Call<'_>) -> Result<&Rule, KmsError> {
+        self.forbid_call(call)?;
 
+        let budget = Budget::default();
         let allow = self
             .rules_with(Effect::Allow)
-            .find(|rule| rule.is_live(now) && rule.covers(operation, context));
-        allow.ok_or_else(|| self.denial(operation, &self.nearest_miss(operation, now)))
+            .find(|rule| rule.covers(call, &budget));
+        allow.ok_or_else(|| {
+            self.denial(call.operation, &self.nearest_miss(call.operation, call.now))
+        })
     }
 
     /// Checks for the denials that hold whatever a grant, an Allow or Kubernetes RBAC says.
-    pub fn forbid(
-        &self,
-        operation: Operation,
-        context: &Context,
-        now: Timestamp,
-    ) -> Result<(), KmsError> {
+    pub fn forbid_call(&self, call: &Call<'_>) -> Result<(), KmsError> {
+        let operation = call.operation;
         if self.crosses_environments() {
             let reason = format!(
                 "the key is in environment {}, and the caller in {}",
@@ -126,13 +157,33 @@ impl Terms {
             return Err(self.denial(operation, &reason));
         }
 
+        let budget = Budget::default();
         let deny = self
             .rules_with(Effect::Deny)
-            .find(|rule| rule.is_live(now) && rule.covers(operation, context));
+            .find(|rule| rule.covers(call, &budget));
         match deny {
             Some(deny) => Err(self.denial(operation, &format!("{} denies it", deny.source))),
             None => Ok(()),
         }
+    }
+
+    pub fn has_conditions(&self) -> bool {
+        self.rules.iter().any(|rule| rule.conditions.is_some())
+    }
+
+    /// Whether a condition of an AWS policy could decide the call. Only the operator knows all that
+    /// such a condition may ask.
+    pub fn turns_on_conditions(&self, call: &Call<'_>) -> bool {
+        let has_conditional = |effect| {
+            self.rules_with(effect)
+                .any(|rule| rule.conditions.is_some() && rule.lists(call.operation))
+        };
+        let is_allowed_anyway = || {
+            self.rules_with(Effect::Allow)
+                .any(|rule| rule.conditions.is_none() && rule.covers(call, &Budget::default()))
+        };
+
+        has_conditional(Effect::Deny) || (has_conditional(Effect::Allow) && !is_allowed_anyway())
     }
 
     pub fn version(&self, id: VersionId) -> Option<&version::VersionRef> {
@@ -205,12 +256,18 @@ impl Terms {
         };
 
         if let Some(rule) = candidates().find(|rule| rule.is_live(now)) {
-            return format!("the context is outside the limit of {}", rule.source);
+            return match rule.conditions {
+                Some(_) => format!("the call does not meet the conditions of {}", rule.source),
+                None => format!("the context is outside the limit of {}", rule.source),
+            };
         }
 
         let expired = candidates().find_map(|rule| Some((rule, rule.expires_at?)));
         match expired {
             Some((rule, expiry)) => format!("{} expired at {expiry}", rule.source),
+            None if self.rules_with(Effect::Allow).all(|rule| rule.is_literal) => {
+                format!("no statement of its policy allows kms:{operation}")
+            }
             None => format!("add {operation} to the operations of its KeyGrant"),
         }
     }

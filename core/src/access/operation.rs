@@ -57,7 +57,7 @@ operations! {
         GetKeyRotationStatus, ListKeyRotations, GetKeyLastUsage, RetireGrant;
     Management:
         RotateKeyOnDemand, EnableKey, DisableKey, ScheduleKeyDeletion, CancelKeyDeletion,
-        CreateGrant, RevokeGrant, ImportKeyMaterial, DeleteImportedKeyMaterial,
+        CreateGrant, RevokeGrant, GetParametersForImport, ImportKeyMaterial, DeleteImportedKeyMaterial,
         UpdateKeyDescription, TagResource, UntagResource, PutKeyPolicy, CreateAlias, UpdateAlias,
         DeleteAlias, EnableKeyRotation, DisableKeyRotation;
 }
@@ -84,6 +84,7 @@ macro_rules! without_material {
             | Operation::CancelKeyDeletion
             | Operation::CreateGrant
             | Operation::RevokeGrant
+            | Operation::GetParametersForImport
             | Operation::ImportKeyMaterial
             | Operation::DeleteImportedKeyMaterial
             | Operation::UpdateKeyDescription
@@ -113,6 +114,7 @@ impl Operation {
         match self {
             Self::GenerateDataKeyWithoutPlaintext => Some(Self::GenerateDataKey),
             Self::GenerateDataKeyPairWithoutPlaintext => Some(Self::GenerateDataKeyPair),
+            Self::GetParametersForImport => Some(Self::ImportKeyMaterial),
             _ => None,
         }
     }

@@ -1,12 +1,14 @@
 //! One grant or policy statement, as it applies to one caller.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Operation;
+use super::aws::{Budget, Conditions, Truth};
+use super::{Call, Operation};
 use crate::model::context::Context;
 use crate::model::keyword::keywords;
 
@@ -75,9 +77,13 @@ pub struct Rule {
     pub source: String,
     pub effect: Effect,
     pub operations: Vec<Operation>,
+    /// Whether each operation stands alone, as in an AWS policy, and includes no narrower one.
+    pub is_literal: bool,
     pub context: ContextLimit,
     /// Whether the context's names match in any case, as they do in AWS KMS.
     pub ignores_case: bool,
+    /// What else must hold of a call, for a statement of an AWS policy.
+    pub conditions: Option<Arc<Conditions>>,
     pub expires_at: Option<Timestamp>,
 }
 
@@ -87,30 +93,64 @@ impl Rule {
         self.expires_at.is_none_or(|expiry| now < expiry)
     }
 
+    pub fn denies(&self, call: &Call<'_>) -> bool {
+        self.effect == Effect::Deny && self.covers(call, &Budget::default())
+    }
+
     /// Whether the rule names the operation, or one that includes it. Every Allow includes
     /// `DescribeKey`, since whoever may use a key may also describe it.
     pub(super) fn lists(&self, operation: Operation) -> bool {
         let is_listed = |operation| self.operations.contains(&operation);
         is_listed(operation)
-            || operation.included_in().is_some_and(is_listed)
+            || (!self.is_literal && operation.included_in().is_some_and(is_listed))
             || (self.effect == Effect::Allow && operation == Operation::DescribeKey)
     }
 
-    /// Whether the rule applies to the operation in this context.
-    pub(super) fn covers(&self, operation: Operation, context: &Context) -> bool {
-        if !self.lists(operation) {
-            return false;
-        }
+    /// Whether the rule applies to the call.
+    pub(super) fn covers(&self, call: &Call<'_>, budget: &Budget) -> bool {
+        self.is_live(call.now)
+            && self.lists(call.operation)
+            && self.admits_context(call)
+            && self
+                .conditions
+                .as_ref()
+                .is_none_or(|conditions| self.is_met(conditions, call, budget))
+    }
 
+    fn admits_context(&self, call: &Call<'_>) -> bool {
         // Describing has no context, so a grant's limit does not bear on it.
-        if self.effect == Effect::Allow && !operation.uses_material() {
+        if self.effect == Effect::Allow && !call.operation.uses_material() {
             return true;
         }
 
         if self.ignores_case {
-            self.context.admits_in_any_case(context, self.effect)
+            self.context.admits_in_any_case(call.context, self.effect)
         } else {
-            self.context.admits(context)
+            self.context.admits(call.context)
+        }
+    }
+
+    /// Doubt counts against the caller, unless the call only stands for others.
+    fn is_met(&self, conditions: &Conditions, call: &Call<'_>, budget: &Budget) -> bool {
+        let is_allow = self.effect == Effect::Allow;
+
+        // Whoever could meet the conditions with some use of the key may describe it.
+        let describes_for_a_use = is_allow
+            && call.operation == Operation::DescribeKey
+            && self
+                .operations
+                .iter()
+                .any(|operation| operation.uses_material());
+        let call = if describes_for_a_use {
+            call.with_any_parameters()
+        } else {
+            *call
+        };
+
+        match conditions.hold(&call, budget) {
+            Truth::True => true,
+            Truth::False => false,
+            Truth::Unknown => is_allow == call.parameters.are_unknown,
         }
     }
 }

@@ -5,6 +5,7 @@ pub mod audit;
 mod base64_text;
 pub mod ciphertext;
 pub mod envelope;
+pub mod json_fields;
 pub mod json_text;
 pub mod lock;
 pub mod record;

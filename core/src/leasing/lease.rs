@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::subkey::{PurposeKey, UnlockedKey};
-use crate::access::{Purpose, Terms};
+use crate::access::{Call, Purpose, Terms};
 use crate::error::KmsError;
 use crate::model::ids::VersionId;
 use crate::model::metadata::KeyState;
@@ -45,13 +45,17 @@ impl Lease {
         now: Timestamp,
     ) -> Result<Vec<UnlockedKey>, KmsError> {
         let terms = &self.terms;
+        let call = Call::new(key_use.operation, key_use.context, now);
+        if terms.turns_on_conditions(&call) {
+            return Ok(Vec::new());
+        }
         if terms.state == KeyState::PendingDeletion {
             // The operator refuses it, and tells the owner that the key is still in use.
-            terms.decide(key_use.operation, key_use.context, now)?;
+            terms.decide_call(&call)?;
             return Ok(Vec::new());
         }
 
-        terms.authorize(key_use.operation, key_use.context, now)?;
+        terms.authorize_call(&call)?;
         let choice = key_use.fit(terms)?;
         let partition = terms.partition_of(key_use.context)?;
 

@@ -40,6 +40,8 @@ pub struct Schedule {
     pub period: SignedDuration,
     /// How long a scheduled version waits before it starts to encrypt.
     pub activation_delay: SignedDuration,
+    /// If set, rotations fall at whole periods from this time, whatever other rotations there are.
+    pub count_from: Option<Timestamp>,
 }
 
 /// Why a key gets a new version.
@@ -215,7 +217,22 @@ impl History {
     }
 
     pub fn next_rotation(&self, schedule: Schedule) -> Option<Timestamp> {
-        self.newest()?.created_at.checked_add(schedule.period).ok()
+        let made_at = self.newest()?.created_at;
+        let Some(start) = schedule.count_from else {
+            return made_at.checked_add(schedule.period).ok();
+        };
+
+        let period = schedule.period.as_secs();
+        let periods_gone = made_at
+            .duration_since(start)
+            .as_secs()
+            .max(0)
+            .checked_div(period)?;
+        start
+            .checked_add(SignedDuration::from_secs(
+                period.checked_mul(periods_gone + 1)?,
+            ))
+            .ok()
     }
 
     /// Why the key needs a new version, if it does. `request` is the rotation request that is in
@@ -312,6 +329,7 @@ mod tests {
     use super::*;
 
     const HOURLY: Schedule = Schedule {
+        count_from: None,
         period: SignedDuration::from_hours(1),
         activation_delay: SignedDuration::ZERO,
     };
@@ -339,6 +357,20 @@ mod tests {
             lacks: vec![],
             lock: None,
         }
+    }
+
+    #[test]
+    fn a_schedule_with_a_start_keeps_its_times_whatever_else_rotates_the_key() {
+        let schedule = Schedule {
+            count_from: Some(at(10_000)),
+            ..HOURLY
+        };
+        let next_after = |created| history([version(1, 1, created)]).next_rotation(schedule);
+
+        assert_eq!(next_after(0), Some(at(13_600)));
+        assert_eq!(next_after(13_599), Some(at(13_600)));
+        assert_eq!(next_after(13_600), Some(at(17_200)));
+        assert_eq!(next_after(21_000), Some(at(24_400)));
     }
 
     fn history<const N: usize>(versions: [KeyVersion; N]) -> History {

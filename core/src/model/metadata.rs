@@ -122,4 +122,14 @@ pub struct KeyMetadata {
     /// When imported material is removed.
     #[schemars(with = "Option<String>")]
     pub expires_at: Option<Timestamp>,
+    /// For each alias that a call has set, when it was made and when it last moved.
+    #[serde(skip)]
+    pub alias_dates: BTreeMap<String, AliasDates>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AliasDates {
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
 }

@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::ops::RangeInclusive;
 
 pub use self::execute::{Outcome, VersionKey};
-use crate::access::{Operation, Terms};
+use crate::access::{Operation, Parameters, Terms};
 use crate::crypto::pairs::Message;
 #[allow(deprecated)]
 #[doc(hidden)]
@@ -271,6 +271,21 @@ impl Request {
             version: self.version,
             ..key_use
         })
+    }
+
+    /// What an AWS policy may ask about one of this request's uses, as far as the request says.
+    pub fn parameters_of(&self, key_use: &KeyUse<'_>) -> Parameters {
+        let mut parameters = Parameters::naming(&key_use.key);
+        parameters.algorithm = key_use.algorithm;
+
+        match &self.task {
+            Task::Sign(message) | Task::Verify { message, .. } => {
+                parameters.message_type = message.kind
+            }
+            Task::GenerateDataKeyPair { spec, .. } => parameters.pair_spec = Some(*spec),
+            _ => {}
+        }
+        parameters
     }
 
     /// The use of the key that a re-encrypt or a rewrap decrypts with. Other tasks have none.

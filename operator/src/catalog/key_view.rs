@@ -26,6 +26,10 @@ pub struct KeyView<'v> {
 }
 
 impl<'v> KeyView<'v> {
+    pub(crate) fn view(&self) -> &'v View {
+        self.view
+    }
+
     /// The key's spec, unless it cannot be read.
     pub fn spec(&self) -> Option<&'v KmsKeySpec> {
         self.resource.spec.as_ref().ok()
@@ -168,6 +172,8 @@ impl<'v> KeyView<'v> {
                 .newest()
                 .map(|version| version.arn.clone())
                 .unwrap_or_default(),
+            home: self.view.home().to_owned(),
+            policy_notes: self.policy_notes(),
             key_spec: shape.key_spec,
             usage: shape.usage,
             has_unique_numbers: self.has_unique_numbers(),
@@ -183,6 +189,7 @@ impl<'v> KeyView<'v> {
                 .namespace
                 .granted_rules(&self.name.name, caller)
                 .chain(statements)
+                .chain(self.aws_rules(&shape, caller))
                 .collect(),
             versions: leasable
                 .take(MAX_LEASED_VERSIONS)
@@ -242,6 +249,7 @@ impl<'v> KeyView<'v> {
             min_decrypt_version: self.min_decrypt_version(),
             next_rotation_at: self.next_rotation(now),
             deletion_at: self.deletion_at(),
+            alias_dates: self.alias_dates(),
         })
     }
 }

@@ -1,6 +1,7 @@
 //! The operator's in-memory copy of resources and records, kept current by watches. Every replica
 //! has its own.
 
+mod aws_names;
 mod key_stores;
 mod key_versions;
 mod key_view;
@@ -19,6 +20,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
+use self::aws_names::AwsNames;
 use self::key_stores::Tenancy;
 pub use self::key_stores::{KEY_STORE_REFUSED, KEY_STORE_UNAVAILABLE};
 pub use self::key_view::KeyView;
@@ -50,6 +52,7 @@ pub struct View {
     environments: BTreeMap<String, String>,
     pub records: RecordIndex,
     tenancy: Tenancy,
+    aws: AwsNames,
 }
 
 impl Catalog {

@@ -27,8 +27,9 @@ pub struct Namespace {
     pub key_stores: ByName<KeyStoreSpec>,
     /// The names of the grants, by key and then by grantee.
     grants_on: HashMap<String, HashMap<Principal, BTreeSet<String>>>,
-    /// For each alias, the names of the keys whose spec lists it.
-    alias_claimants: HashMap<String, BTreeSet<String>>,
+    /// For each alias, the names of the keys whose spec lists it, in the order of their claims. Every
+    /// replica sees those in the same order, so all agree on who wins a race.
+    alias_claimants: HashMap<String, Vec<String>>,
 }
 
 impl Namespace {
@@ -139,10 +140,16 @@ impl Namespace {
 
         // An alias may pass to another key, so every claimant of an old or new alias is affected.
         let mut rivals = BTreeSet::new();
-        for (spec, is_new) in change.specs() {
+        let new_spec = change.specs().find(|(_, is_new)| *is_new);
+        for (spec, _) in change.specs() {
             for alias in &spec.aliases {
                 let claimants = self.alias_claimants.entry(alias.clone()).or_default();
-                set_member(claimants, &name.name, is_new);
+                if !new_spec.is_some_and(|(spec, _)| spec.aliases.contains(alias)) {
+                    claimants.retain(|claimant| *claimant != name.name);
+                } else if !claimants.contains(&name.name) {
+                    claimants.push(name.name.clone());
+                }
+
                 rivals.extend(
                     claimants
                         .iter()

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use keyfold_core::KeyId;
+use keyfold_core::access::aws::Mapping;
 use keyfold_core::leasing::lease::MAX_LEASE;
 use keyfold_core::model::names::is_namespace;
 use keyfold_core::roots::DEFAULT_ENVIRONMENT;
@@ -51,6 +52,7 @@ pub struct Config {
     /// The namespace of the Secrets that hold the records.
     pub key_namespace: String,
     pub arn: ArnConfig,
+    pub aws: AwsConfig,
     pub lease_time: Period,
     pub certificate_lifetime: Period,
     /// The name of the Service, the leader's Lease and the MutatingWebhookConfiguration.
@@ -128,6 +130,13 @@ pub struct ArnConfig {
     pub account: String,
 }
 
+/// How the IAM names in AWS policies and grants are understood.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AwsConfig {
+    pub principals: Vec<Mapping>,
+}
+
 /// The sidecar that the webhook adds to pods.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
@@ -158,6 +167,7 @@ impl Default for Config {
             audit_when_full: WhenFull::default(),
             key_namespace: "keyfold-keys".to_owned(),
             arn: ArnConfig::default(),
+            aws: AwsConfig::default(),
             lease_time: Period::from_seconds(600),
             certificate_lifetime: Period::from_days(30),
             name: "keyfold".to_owned(),
@@ -171,7 +181,8 @@ impl Default for Config {
 impl Default for ArnConfig {
     fn default() -> Self {
         Self {
-            region: "local".to_owned(),
+            // No real region is called so, and yet it has the form that Terraform insists on.
+            region: "xx-local-1".to_owned(),
             account: "000000000000".to_owned(),
         }
     }
@@ -275,6 +286,11 @@ impl Config {
             account.len() == 12 && account.bytes().all(|byte| byte.is_ascii_digit()),
             "arn.account must have 12 digits"
         );
+        for (index, mapping) in self.aws.principals.iter().enumerate() {
+            mapping
+                .check()
+                .map_err(|problem| anyhow::anyhow!("aws.principals[{index}]: {problem}"))?;
+        }
 
         let ports = BTreeSet::from([self.ports.keys, self.ports.webhook, self.ports.metrics]);
         ensure!(

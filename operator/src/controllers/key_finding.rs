@@ -359,7 +359,7 @@ fn health_at_rest(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Healt
     if spec.scheduled_deletion.is_some() {
         Health::not_ready(
             "DeletionDenied",
-            "spec.policy denies ScheduleKeyDeletion to everyone, \
+            "the key's policy denies ScheduleKeyDeletion to everyone, \
              so spec.scheduledDeletion is ignored",
         )
     } else if spec.min_decrypt_version() > current {

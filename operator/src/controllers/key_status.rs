@@ -46,6 +46,7 @@ pub fn status(key: &KeyView<'_>, now: Timestamp) -> KmsKeyStatus {
         older_versions_last_used_at: older_use.cloned(),
         versions,
         aliases: key.aliases(),
+        policy_notes: key.policy_notes(),
         next_rotation_at: key.next_rotation(now).map(Time),
         deletion_at: key.deletion_at().map(Time),
         observed_generation: Some(key.resource.meta.generation),

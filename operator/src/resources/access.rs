@@ -191,6 +191,8 @@ impl Statement {
             operations: self.operations.clone(),
             context: ContextSpec::limit(self.context.as_ref()),
             ignores_case: ContextSpec::ignores_case(self.context.as_ref()),
+            is_literal: false,
+            conditions: None,
             expires_at: None,
         })
     }

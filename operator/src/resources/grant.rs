@@ -141,6 +141,8 @@ impl KeyGrantSpec {
             operations: self.operations.clone(),
             context: ContextSpec::limit(self.context.as_ref()),
             ignores_case: ContextSpec::ignores_case(self.context.as_ref()),
+            is_literal: false,
+            conditions: None,
             expires_at: self.expires_at.as_ref().map(|time| time.0),
         }
     }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::access::NAME_PATTERN;
 use super::access::Statement;
-use super::{Kind, Spec, require};
+use super::{AwsPolicy, Kind, Spec, require};
 
 /// How many of a key's newest versions its status lists. The limit keeps the status bounded.
 pub const LISTED_VERSIONS: usize = 32;
@@ -135,6 +135,10 @@ pub struct KmsKeySpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub policy: Vec<Statement>,
+    /// A key policy in AWS's language, as JSON. It applies together with policy and the grants.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>", length(max = 32768))]
+    pub aws_policy: Option<AwsPolicy>,
 }
 
 /// A request to destroy a key's material after a waiting period.
@@ -183,6 +187,9 @@ pub struct KmsKeyStatus {
     /// The aliases that lead to this key.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub aliases: Vec<String>,
+    /// What in awsPolicy cannot apply here, and so allows nothing or denies more than at AWS.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub policy_notes: Vec<String>,
     /// When a RotationPolicy next rotates the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_rotation_at: Option<Time>,
@@ -244,7 +251,12 @@ impl KmsKeySpec {
         let is_denied = self
             .policy
             .iter()
-            .any(|statement| statement.denies_to_everyone(Operation::ScheduleKeyDeletion));
+            .any(|statement| statement.denies_to_everyone(Operation::ScheduleKeyDeletion))
+            || self.aws_policy.as_ref().is_some_and(|policy| {
+                policy
+                    .parsed()
+                    .denies_to_everyone(Operation::ScheduleKeyDeletion, None)
+            });
 
         self.scheduled_deletion
             .as_ref()

@@ -6,6 +6,7 @@
 )]
 
 mod access;
+mod aws_policy;
 mod condition;
 mod duration;
 mod grant;
@@ -28,6 +29,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub use self::access::{ContextSpec, PrincipalPattern, Statement};
+pub use self::aws_policy::AwsPolicy;
 pub use self::condition::{Health, ready_condition};
 pub use self::duration::Period;
 pub use self::grant::{GrantMode, KeyGrant, KeyGrantSpec, KeyGrantStatus};
@@ -52,6 +54,8 @@ pub const ENVIRONMENT_LABEL: &str = "keyfold.dev/environment";
 /// The annotation on a `KmsKey` that gives up versions whose records are lost for good. It holds
 /// their numbers, separated by commas.
 pub const LOST_VERSIONS: &str = "keyfold.dev/lost-versions";
+/// The annotation on a `KmsKey` that says, as JSON, when calls made and last moved its aliases.
+pub const ALIAS_DATES: &str = "keyfold.dev/alias-dates";
 
 /// The kinds of custom resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

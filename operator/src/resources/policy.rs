@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use keyfold_core::lifecycle::Schedule;
 use keyfold_core::model::names::is_object_name;
 use kube::CustomResource;
@@ -66,6 +66,9 @@ pub struct RotationPolicySpec {
     /// How long a scheduled version waits before it encrypts, so that a backup has it first. The default is 0s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub activation_delay: Option<Period>,
+    /// If set, rotations fall at whole periods from this time. Otherwise each comes one period after the newest version.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count_from: Option<Time>,
 }
 
 /// Picks the keys of a `RotationPolicy` by their labels.
@@ -118,6 +121,7 @@ impl RotationPolicySpec {
     pub fn schedule(&self) -> Schedule {
         Schedule {
             period: self.period.unwrap_or(DEFAULT_PERIOD).0,
+            count_from: self.count_from.as_ref().map(|time| time.0),
             activation_delay: self
                 .activation_delay
                 .map(|delay| delay.0)
@@ -146,6 +150,7 @@ impl Spec for RotationPolicySpec {
         let Schedule {
             period,
             activation_delay,
+            ..
         } = self.schedule();
         require(
             (MIN_PERIOD..=MAX_PERIOD).contains(&Period(period)),

@@ -1,6 +1,7 @@
 //! Describes and lists keys, for a caller with a grant or with RBAC rights to the `KmsKey`.
 
 use jiff::Timestamp;
+use keyfold_core::access::{Call, Parameters};
 use keyfold_core::model::metadata::KeyMetadata;
 use keyfold_core::{Context, KeyName, KeyRef, KmsError, Operation, Principal};
 use keyfold_proto::{KeyPage, PageRequest};
@@ -10,6 +11,8 @@ use super::lookup::{find, unavailable};
 use super::{KeyService, Permission};
 use crate::catalog::KeyView;
 use crate::resources::Kind;
+
+const NOTES_IN_A_REFUSAL: usize = 4;
 
 impl KeyService {
     pub(super) async fn describe(
@@ -38,10 +41,11 @@ impl KeyService {
         entry: &mut Entry<'_>,
     ) -> Result<KeyName, KmsError> {
         let now = Timestamp::now();
-        let context = Context::default();
+        let (context, parameters) = (Context::default(), Parameters::naming(wanted));
+        let call = Call::new(inquiry, &context, now).with(&parameters);
 
         let granted = find(&self.catalog.view(), caller, wanted, now, &mut entry.key)
-            .and_then(|(key, terms)| terms.decide(inquiry, &context, now).map(|_| key.name));
+            .and_then(|(key, terms)| terms.decide_call(&call).map(|_| key.name));
         let Err(refusal) = granted else {
             return granted;
         };
@@ -61,10 +65,41 @@ impl KeyService {
         }
 
         // RBAC stands in for a grant, but does not override a Deny in the key's policy.
-        self.with_key(&name, |key| {
-            key.terms(caller, now).forbid(inquiry, &context, now)
-        })?;
+        self.with_key(&name, |key| key.terms(caller, now).forbid_call(&call))?;
         Ok(name)
+    }
+
+    /// Adds to the refusal of a caller with no rights what in the key's policy cannot apply, since
+    /// that is the likely cause. Only one who may read the `KmsKey` is told.
+    pub(super) async fn with_policy_notes(
+        &self,
+        caller: &Principal,
+        wanted: &KeyRef,
+        refusal: KmsError,
+    ) -> KmsError {
+        let found = self
+            .catalog
+            .view()
+            .resolve(wanted, caller)
+            .map(|key| (key.policy_notes(), key.name));
+        let Some((notes, name)) = found.filter(|(notes, _)| !notes.is_empty()) else {
+            return refusal;
+        };
+
+        let permission = Permission::new("get", Kind::KmsKey, &name.namespace, Some(&name.name));
+        if self.authenticator.may(caller, permission).await != Ok(true) {
+            return refusal;
+        }
+
+        let shown = notes[..notes.len().min(NOTES_IN_A_REFUSAL)].join("; ");
+        let more = if notes.len() > NOTES_IN_A_REFUSAL {
+            "; the key's status has more"
+        } else {
+            ""
+        };
+        refusal
+            .code
+            .because(format!("{}. In its policy, {shown}{more}", refusal.message))
     }
 
     /// Lists the keys that the caller has a grant for, and all the keys of its own namespace if

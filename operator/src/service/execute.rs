@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use keyfold_core::access::Purpose;
+use keyfold_core::access::{Call, Parameters, Purpose};
 use keyfold_core::model::metadata::KeyState;
 use keyfold_core::model::specs::Algorithm;
 use keyfold_core::request::{KeyUse, VersionChoice};
@@ -13,7 +13,7 @@ use keyfold_runtime::audit::Entry;
 use super::KeyService;
 use super::lookup::{choose_versions, find};
 use super::served_key::ServedKey;
-use crate::catalog::Record;
+use crate::catalog::{KeyView, Record, View};
 
 /// A use of a key that the caller's terms allow.
 struct AuthorizedUse {
@@ -72,7 +72,9 @@ impl KeyService {
             .into_iter()
             .flatten()
         {
-            let terms = self.authorize_use(caller, &key_use, &mut None)?.terms;
+            let terms = self
+                .authorize_use(caller, request, &key_use, &mut None)?
+                .terms;
 
             if key_use.fit(&terms)? == VersionChoice::Any {
                 self.catch_up(&terms.key).await?;
@@ -94,14 +96,19 @@ impl KeyService {
         entry.source_context = source_use.as_ref().map(|source| source.context);
 
         // With several versions to try, only the outcome can say which one was used.
-        let main = self.unlock(caller, &main_use, &mut entry.key).await?;
+        let main = self
+            .unlock(caller, request, &main_use, &mut entry.key)
+            .await?;
         entry.version = match main.as_slice() {
             [only] => Some(only.version.version),
             _ => None,
         };
 
         let sources = match &source_use {
-            Some(source) => self.unlock(caller, source, &mut entry.source_key).await?,
+            Some(source) => {
+                self.unlock(caller, request, source, &mut entry.source_key)
+                    .await?
+            }
             None => Vec::new(),
         };
 
@@ -129,6 +136,7 @@ impl KeyService {
     async fn unlock<'a>(
         &'a self,
         caller: &'a Principal,
+        request: &Request,
         key_use: &KeyUse<'a>,
         audited_name: &mut Option<Arc<str>>,
     ) -> Result<Vec<ServedKey<'a>>, KmsError> {
@@ -136,10 +144,10 @@ impl KeyService {
             Box::pin(self.catch_up_on_id(&key_use.key)).await?;
         }
 
-        let mut authorized = self.authorize_use(caller, key_use, audited_name)?;
+        let mut authorized = self.authorize_use(caller, request, key_use, audited_name)?;
         if authorized.may_need_unseen_version() {
             let caught_up = Box::pin(self.catch_up(&authorized.terms.key)).await;
-            authorized = self.authorize_use(caller, key_use, audited_name)?;
+            authorized = self.authorize_use(caller, request, key_use, audited_name)?;
             if authorized.may_need_unseen_version() {
                 caught_up?;
             }
@@ -180,6 +188,7 @@ impl KeyService {
     fn authorize_use(
         &self,
         caller: &Principal,
+        request: &Request,
         key_use: &KeyUse<'_>,
         audited_name: &mut Option<Arc<str>>,
     ) -> Result<AuthorizedUse, KmsError> {
@@ -188,17 +197,41 @@ impl KeyService {
         let (key, terms) = find(&view, caller, &key_use.key, now, audited_name)
             .map_err(|error| key_use.explain(error))?;
 
+        let parameters = if terms.has_conditions() {
+            parameters_of(&view, &key, caller, request, key_use)?
+        } else {
+            Parameters::default()
+        };
+        let call = Call::new(key_use.operation, key_use.context, now).with(&parameters);
+
         // The owner is warned only of a use that the grants allow.
-        if terms.state == KeyState::PendingDeletion
-            && terms
-                .decide(key_use.operation, key_use.context, now)
-                .is_ok()
-        {
+        if terms.state == KeyState::PendingDeletion && terms.decide_call(&call).is_ok() {
             self.usage.warn_of_use(&key, caller, key_use.operation);
         }
-        terms.authorize(key_use.operation, key_use.context, now)?;
+        terms.authorize_call(&call)?;
 
         let records = choose_versions(&key, key_use.fit(&terms)?, now);
         Ok(AuthorizedUse { terms, records })
     }
+}
+
+/// All that a condition may ask about one use of `key`.
+fn parameters_of(
+    view: &View,
+    key: &KeyView<'_>,
+    caller: &Principal,
+    request: &Request,
+    key_use: &KeyUse<'_>,
+) -> Result<Parameters, KmsError> {
+    let mut parameters = request.parameters_of(key_use);
+
+    // A version's HSM may lack the spec's usual algorithm, and then it has another default.
+    let default_algorithm = || key.records.history.newest()?.algorithms().first().copied();
+    parameters.algorithm = parameters.algorithm.or_else(default_algorithm);
+
+    if let Some(source) = request.source_use()? {
+        let name_of = |key_use: &KeyUse<'_>| view.resolve(&key_use.key, caller).map(|key| key.name);
+        parameters.is_same_key = Some(name_of(&source) == name_of(&request.main_use()?));
+    }
+    Ok(parameters)
 }

@@ -37,7 +37,14 @@ impl KeyService {
         }
 
         let mut now = Timestamp::now();
-        let (mut terms, mut records) = self.watch_terms(caller, key, now, entry)?;
+        let (mut terms, mut records) = match self.watch_terms(caller, key, now, entry) {
+            Ok(found) => found,
+            Err(refusal) => {
+                return Err(
+                    Box::pin(self.with_policy_notes(&caller.principal, key, refusal)).await,
+                );
+            }
+        };
 
         let mut consented_at = None;
         if needs_consent(&terms, &records) {

@@ -75,9 +75,7 @@ pub struct KeyService {
     wrapping_keys: BlockingPool,
     data_key_pairs: BlockingPool,
     rsa_operations: BlockingPool,
-    /// The account in the ARNs of new keys.
     key_stores: Arc<KeyStores>,
-    account: String,
     lease_time: Duration,
     adopt_only: bool,
     keys_per_namespace: usize,
@@ -120,7 +118,6 @@ impl KeyService {
             wrapping_keys: BlockingPool::new(PARALLEL_WRAPPING_KEYS),
             data_key_pairs: BlockingPool::new(PARALLEL_DATA_KEY_PAIRS),
             rsa_operations: BlockingPool::new(PARALLEL_RSA_OPERATIONS),
-            account: reconciler.settings.arn.account.clone(),
             editor,
             roots: reconciler.roots.clone(),
             mirror: reconciler.mirror.clone(),

@@ -1,12 +1,13 @@
 //! Keys as AWS clients read them.
 
+use keyfold_core::model::aws_names::{material_id, origin_name};
 use keyfold_core::model::metadata::{KeyMetadata, KeyState, Origin};
 use keyfold_core::model::names::account_in_arn;
 use keyfold_core::model::specs::{Family, KeySpec};
 use keyfold_core::{ErrorCode, KmsError};
 use serde_json::{Value, json};
 
-use super::names::{algorithms_field, arn_prefix, seconds, spec_name, usage_name};
+use super::names::{algorithms_field, arn_prefix, in_aws_order, seconds, spec_name, usage_name};
 
 /// The value of `CustomerMasterKeySpec`, the older field for a spec. The newer specs have none.
 pub fn legacy_spec(spec: KeySpec) -> Option<String> {
@@ -19,6 +20,14 @@ pub fn legacy_spec(spec: KeySpec) -> Option<String> {
     } else {
         Some(spec_name(spec))
     }
+}
+
+/// The `KeyMaterialId` of the version that encrypts. AWS gives one only for symmetric encryption keys.
+pub fn current_material(key: &KeyMetadata) -> Option<String> {
+    let version = key
+        .current_version_id
+        .filter(|_| key.key_spec == KeySpec::Aes256)?;
+    Some(material_id(key.key_id, version))
 }
 
 /// A key's `KeyMetadata`. A destroyed key is not found, since at AWS it is gone.
@@ -53,11 +62,12 @@ pub fn describe(key: &KeyMetadata) -> Result<Value, KmsError> {
         "PendingDeletionWindowInDays": key.deletion_window_days,
         "ValidTo": key.expires_at.filter(|_| has_imported).map(seconds),
         "ExpirationModel": has_imported.then_some(expiry),
-        "Origin": if key.origin == Origin::External { "EXTERNAL" } else { "AWS_KMS" },
+        "Origin": origin_name(key.origin),
         "KeyManager": "CUSTOMER",
         "KeySpec": spec_name(key.key_spec),
         "CustomerMasterKeySpec": legacy_spec(key.key_spec),
-        algorithms_field(key.usage): key.algorithms,
+        algorithms_field(key.usage): in_aws_order(&key.algorithms),
+        "CurrentKeyMaterialId": current_material(key).filter(|_| key.state != KeyState::PendingImport),
         "MultiRegion": false,
     }))
 }
@@ -67,7 +77,16 @@ pub fn aliases(key: &KeyMetadata) -> impl Iterator<Item = (String, Value)> {
     key.aliases.iter().map(|alias| {
         let name = format!("alias/{alias}");
         let arn = format!("{}{name}", arn_prefix(&key.arn));
-        let described = json!({"AliasName": name, "AliasArn": arn, "TargetKeyId": key.key_id});
+
+        // An alias from a manifest has no dates of its own.
+        let dates = key.alias_dates.get(alias);
+        let described = json!({
+            "AliasName": name,
+            "AliasArn": arn,
+            "TargetKeyId": key.key_id,
+            "CreationDate": seconds(dates.map_or(key.created_at, |dates| dates.created_at)),
+            "LastUpdatedDate": seconds(dates.map_or(key.created_at, |dates| dates.updated_at)),
+        });
         (alias.clone(), described)
     })
 }

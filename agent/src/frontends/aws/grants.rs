@@ -24,8 +24,18 @@ const NAME_HASH_BYTES: usize = 20;
 impl Constraints {
     /// The `context` of a `KeyGrant`'s spec, which is null if there is no constraint.
     fn limit(&self) -> Result<Value, KmsError> {
-        let subset = &self.encryption_context_subset;
-        let equals = &self.encryption_context_equals;
+        // Terraform sends both kinds, and leaves the one that it does not use empty.
+        let (subset, equals) = match (
+            &self.encryption_context_subset,
+            &self.encryption_context_equals,
+        ) {
+            (subset @ Some(_), Some(unused)) if unused.pairs().is_empty() => (
+                &subset.clone().filter(|subset| !subset.pairs().is_empty()),
+                &None,
+            ),
+            (Some(unused), equals @ Some(_)) if unused.pairs().is_empty() => (&None, equals),
+            both => both,
+        };
         let fits = |context: &Context| {
             context.pairs().len() <= MAX_PAIRS
                 && context
@@ -70,16 +80,16 @@ fn grant_operation(name: &str) -> Result<Operation, KmsError> {
         })
 }
 
-/// The service account that a role's ARN stands for, as a `KeyGrant`'s spec names it.
+/// A principal as a `KeyGrant`'s spec names it, or else its ARN for the operator to replace.
 fn service_account(field: &str, arn: Option<&str>) -> Result<Option<Value>, KmsError> {
     let Some(arn) = arn else {
         return Ok(None);
     };
 
-    let role = principal(field, arn)?;
-    Ok(Some(
-        json!({"namespace": role.namespace, "serviceAccount": role.service_account}),
-    ))
+    Ok(Some(match principal(field, arn)? {
+        Some(role) => json!({"namespace": role.namespace, "serviceAccount": role.service_account}),
+        None => json!({"arn": arn}),
+    }))
 }
 
 /// The operator's request for a `CreateGrant`.
@@ -180,8 +190,8 @@ pub fn describe(grant: v1::GrantDetails) -> (String, Value) {
         "GrantId": grant.name,
         "Name": spec["description"],
         "CreationDate": seconds_of(&grant.created_at),
-        "GranteePrincipal": role(&spec["grantee"]),
-        "RetiringPrincipal": role(&spec["retiringPrincipal"]),
+        "GranteePrincipal": grant.grantee_arn.or_else(|| role(&spec["grantee"])),
+        "RetiringPrincipal": grant.retiring_arn.or_else(|| role(&spec["retiringPrincipal"])),
         "IssuingAccount": format!("arn:aws:iam::{account}:root"),
         "Operations": operations,
         "Constraints": spec.get("context").map(constraints),

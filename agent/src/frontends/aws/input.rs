@@ -48,7 +48,7 @@ pub struct Input {
     pub custom_key_store_id: Option<IgnoredAny>,
     pub grantee_service_principal: Option<IgnoredAny>,
     pub retiring_service_principal: Option<IgnoredAny>,
-    pub key_material_id: Option<IgnoredAny>,
+    pub key_material_id: Option<String>,
 }
 
 /// One tag of a key.

@@ -36,7 +36,7 @@ const MAX_BODY_BYTES: usize = 128 * 1024;
 const BY_BACKUP: &str =
     "Keyfold has no multi-Region keys; restore a backup into an adopt-only cluster instead";
 const BY_ORIGIN: &str =
-    "Keyfold has no custom key stores; name the HSM in the chart, and give the KmsKey origin: HSM";
+    "Keyfold has no custom key stores in this protocol; give the KmsKey origin: HSM, or a keyStore";
 /// The operations that Keyfold does not have, each with what to do instead.
 const REFUSED: [(&str, &str); 8] = [
     ("ReplicateKey", BY_BACKUP),

@@ -1,54 +1,22 @@
 //! AWS's names for keys, aliases, specs and principals.
 
 use jiff::Timestamp;
+use keyfold_core::access::aws::is_principal_arn;
 use keyfold_core::error::quoted;
-use keyfold_core::model::keyword::Keyword;
-use keyfold_core::model::names::{account_in_arn, is_alias, role_in_arn};
-use keyfold_core::model::specs::{KeySpec, KeyUsage};
+use keyfold_core::model::aws_names;
+pub use keyfold_core::model::aws_names::{spec_name, usage_name};
+use keyfold_core::model::names::{MAX_ALIAS_BYTES, account_in_arn, is_alias, role_in_arn};
+use keyfold_core::model::specs::{Algorithm, KeySpec, KeyUsage};
 use keyfold_core::{ErrorCode, KeyRef, KmsError, Principal};
 
 use super::{invalid, required};
 
-/// The specs that AWS spells differently. The others are spelled alike.
-const SPECS: [(KeySpec, &str); 5] = [
-    (KeySpec::Aes256, "SYMMETRIC_DEFAULT"),
-    (KeySpec::P256, "ECC_NIST_P256"),
-    (KeySpec::P384, "ECC_NIST_P384"),
-    (KeySpec::P521, "ECC_NIST_P521"),
-    (KeySpec::Ed25519, "ECC_NIST_EDWARDS25519"),
-];
-const MAC_USAGE: &str = "GENERATE_VERIFY_MAC";
-
-/// AWS's name for a spec.
-pub fn spec_name(spec: KeySpec) -> String {
-    SPECS
-        .iter()
-        .find(|(ours, _)| *ours == spec)
-        .map_or_else(|| spec.to_string(), |(_, name)| (*name).to_owned())
-}
-
-/// The spec that AWS calls `name`. Keyfold's own name is refused where AWS's differs.
+/// The spec that AWS calls `name`.
 pub fn spec_named(field: &str, name: &str) -> Result<KeySpec, KmsError> {
-    let renamed = SPECS
-        .iter()
-        .find(|(_, theirs)| *theirs == name)
-        .map(|(spec, _)| *spec);
-
-    renamed
-        .or_else(|| KeySpec::from_keyword(name).filter(|&spec| spec_name(spec) == name))
-        .ok_or_else(|| match name {
-            "SM2" => ErrorCode::UnsupportedOperation.because("Keyfold has no SM2 keys"),
-            _ => invalid(format!("{field} {} is unknown", quoted(name))),
-        })
-}
-
-/// AWS's name for a usage.
-pub fn usage_name(usage: KeyUsage) -> String {
-    if usage == KeyUsage::GenerateHmac {
-        MAC_USAGE.to_owned()
-    } else {
-        usage.to_string()
-    }
+    aws_names::spec_named(name).ok_or_else(|| match name {
+        "SM2" => ErrorCode::UnsupportedOperation.because("Keyfold has no SM2 keys"),
+        _ => invalid(format!("{field} {} is unknown", quoted(name))),
+    })
 }
 
 /// The usage that AWS calls `name`.
@@ -70,6 +38,20 @@ pub fn algorithms_field(usage: KeyUsage) -> &'static str {
     }
 }
 
+/// A key's algorithms in AWS's order. Some clients take the first, and expect PKCS #1 before PSS.
+pub fn in_aws_order(algorithms: &[Algorithm]) -> Vec<Algorithm> {
+    use Algorithm::{OaepSha1, Pkcs1Sha256, Pkcs1Sha384, Pkcs1Sha512};
+
+    let mut ordered = algorithms.to_vec();
+    ordered.sort_by_key(|algorithm| {
+        !matches!(
+            algorithm,
+            OaepSha1 | Pkcs1Sha256 | Pkcs1Sha384 | Pkcs1Sha512
+        )
+    });
+    ordered
+}
+
 /// Parses a required field that refers to a key. Text that cannot name one is "not found".
 pub fn key_or_alias(field: &str, text: Option<&str>) -> Result<KeyRef, KmsError> {
     let text = required(field, text.filter(|text| !text.is_empty()))?;
@@ -89,15 +71,17 @@ pub fn key_only(field: &str, text: Option<&str>) -> Result<String, KmsError> {
 
 /// Checks an `AliasName`, and returns it without its prefix `alias/`.
 pub fn alias(text: Option<&str>) -> Result<String, KmsError> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b":/_-".contains(&byte);
     let bare = required("AliasName", text)?.strip_prefix("alias/");
-    let usable = bare
-        .filter(|bare| is_alias(bare) && !bare.starts_with("aws/") && !bare.starts_with("alias/"));
+    let bare = bare
+        .filter(|bare| (1..=MAX_ALIAS_BYTES).contains(&bare.len()) && bare.bytes().all(is_allowed))
+        .ok_or_else(|| invalid("AliasName is alias/ and up to 250 letters, digits, /, _ or -"))?;
 
-    usable.map(str::to_owned).ok_or_else(|| {
-        ErrorCode::InvalidAliasName.because(
-            "AliasName is alias/ and up to 250 letters, digits, /, _ or -, and not alias/aws/",
-        )
-    })
+    if !is_alias(bare) || bare.starts_with("aws/") || bare.starts_with("alias/") {
+        let problem = "AliasName has no colon, and does not begin with alias/aws/ or alias/alias/";
+        return Err(ErrorCode::InvalidAliasName.because(problem));
+    }
+    Ok(bare.to_owned())
 }
 
 /// The part of an ARN before its resource, with the colon.
@@ -105,16 +89,16 @@ pub fn arn_prefix(key_arn: &str) -> &str {
     key_arn.rfind(':').map_or("", |colon| &key_arn[..=colon])
 }
 
-/// The service account that a role's ARN stands for.
-pub fn principal(field: &str, arn: &str) -> Result<Principal, KmsError> {
-    let role = role_in_arn(arn, account_in_arn(arn))
-        .and_then(|(namespace, name)| format!("{namespace}:{name}").parse().ok());
-    role.ok_or_else(|| {
-        ErrorCode::InvalidArn.because(format!(
-            "{field} {} is not arn:aws:iam::ACCOUNT:role/NAMESPACE/NAME",
-            quoted(arn)
-        ))
-    })
+/// Checks the ARN of a principal, and returns the service account that it spells out, if it does.
+/// Only the operator knows what any other stands for.
+pub fn principal(field: &str, arn: &str) -> Result<Option<Principal>, KmsError> {
+    if !is_principal_arn(arn) {
+        let problem = format!("{field} {} is not the ARN of one role or user", quoted(arn));
+        return Err(ErrorCode::InvalidArn.because(problem));
+    }
+
+    let role = role_in_arn(arn, account_in_arn(arn));
+    Ok(role.and_then(|(namespace, name)| format!("{namespace}:{name}").parse().ok()))
 }
 
 /// A time as AWS writes it: seconds since the epoch, with a fraction.

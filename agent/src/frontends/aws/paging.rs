@@ -9,6 +9,8 @@ use super::invalid;
 
 /// A marker is the base64 of this prefix and the sort key of the last item shown.
 const MARK: &str = "after ";
+/// Every list takes a `Limit` up to this, though some have smaller pages.
+const MAX_LIMIT: i64 = 1000;
 
 /// The part of a list that a request asks for.
 #[derive(Default)]
@@ -19,15 +21,15 @@ pub struct Page {
 }
 
 impl Page {
-    /// Checks `Limit` and `Marker`. The last argument is the default limit and the largest.
+    /// Checks `Limit` and `Marker`. The last argument is the default size of a page and the largest.
     pub fn new(
         limit: Option<i64>,
         marker: Option<&str>,
         (default, most): (i64, i64),
     ) -> Result<Self, KmsError> {
         let limit = limit.unwrap_or(default);
-        if !(1..=most).contains(&limit) {
-            return Err(invalid(format!("Limit must be 1 to {most}")));
+        if !(1..=MAX_LIMIT).contains(&limit) {
+            return Err(invalid(format!("Limit must be 1 to {MAX_LIMIT}")));
         }
 
         let unknown =
@@ -38,7 +40,7 @@ impl Page {
         };
 
         Ok(Self {
-            limit: limit as usize,
+            limit: limit.min(most) as usize,
             after,
         })
     }

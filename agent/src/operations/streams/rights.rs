@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use keyfold_core::access::Call;
 use keyfold_core::leasing::lease::MAX_LEASED_VERSIONS;
 use keyfold_core::request::KeyUse;
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Operation, RequestId};
@@ -67,7 +68,10 @@ impl Right {
 
         // An alias may move on, and the stream stays with its key.
         self.key = terms.key.clone().into();
-        terms.authorize(self.operation, &self.context, Timestamp::now())?;
+
+        // The call that began the stream was decided with all its parameters.
+        let call = Call::new(self.operation, &self.context, Timestamp::now());
+        terms.authorize_call(&call.with_any_parameters())?;
 
         // A lease lists only the newest versions, so a full list says nothing of older ones.
         let lists_every_version = terms.versions.len() < MAX_LEASED_VERSIONS;

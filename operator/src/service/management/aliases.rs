@@ -1,6 +1,9 @@
 //! Making, moving and deleting an alias, which is an entry in its key's spec.
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
+use keyfold_core::model::metadata::AliasDates;
 use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Operation};
 use keyfold_proto::Managed;
 use serde_json::json;
@@ -8,8 +11,16 @@ use serde_json::json;
 use super::Manager;
 use super::writing::Change;
 use crate::catalog::KeyView;
-use crate::resources::{Kind, KmsKeySpec, MAX_ALIASES};
+use crate::resources::{ALIAS_DATES, Kind, KmsKeySpec, MAX_ALIASES};
 use crate::service::Permission;
+
+/// What a call does to one key's claim to an alias.
+#[derive(Clone, Copy)]
+enum Claim {
+    New,
+    Moved { created_at: Timestamp },
+    Released,
+}
 
 fn holds(alias: &str) -> impl Fn(&KeyView<'_>) -> bool {
     move |key| key.aliases().iter().any(|held| held == alias)
@@ -22,13 +33,20 @@ impl Manager<'_> {
         alias: &str,
     ) -> Result<Managed, KmsError> {
         if self.holder(key, alias).is_some() {
-            return Err(ErrorCode::AlreadyExists.because(format!(
-                "alias/{alias} exists in namespace {}",
-                key.namespace
-            )));
+            return Err(exists(key, alias));
         }
 
-        let change = self.set_claim(key, alias, true).await?;
+        // Once this claim is in the catalog, so is every earlier one, and the earliest wins.
+        let change = self.change_claim(key, alias, Claim::New).await?;
+        self.described_when(key, |key| {
+            key.resource.meta.generation >= change.generation()
+        })
+        .await?;
+        if self.holder(key, alias).as_ref() != Some(key) {
+            self.change_claim(key, alias, Claim::Released).await?;
+            return Err(exists(key, alias));
+        }
+
         self.settled(key, change, holds(alias)).await
     }
 
@@ -62,9 +80,17 @@ impl Manager<'_> {
         }
 
         // The new key claims the alias first, so that it leads somewhere throughout.
-        let claim = self.set_claim(key, alias, true).await?;
+        let created_at = self.service.with_key(&old, |old| {
+            let known = old.alias_dates().get(alias).map(|dates| dates.created_at);
+            Ok(known
+                .or(old.metadata(now).map(|old| old.created_at))
+                .unwrap_or(now))
+        })?;
+        let claim = self
+            .change_claim(key, alias, Claim::Moved { created_at })
+            .await?;
         if old != *key {
-            let release = self.set_claim(&old, alias, false).await?;
+            let release = self.change_claim(&old, alias, Claim::Released).await?;
             self.settled(&old, release, |_| true).await?;
         }
         self.settled(key, claim, holds(alias)).await
@@ -79,7 +105,7 @@ impl Manager<'_> {
             return Err(ErrorCode::Validation.because("that is no alias"));
         };
 
-        let change = self.set_claim(key, &alias, false).await?;
+        let change = self.change_claim(key, &alias, Claim::Released).await?;
         self.settled(key, change, |_| true).await
     }
 
@@ -92,26 +118,59 @@ impl Manager<'_> {
         Some(KeyName::new(namespace, holder))
     }
 
-    /// Adds the alias to the key's spec, or removes it.
-    async fn set_claim(
+    /// Adds the alias to the key's spec or removes it, and keeps its dates.
+    async fn change_claim(
         self,
         key: &KeyName,
         alias: &str,
-        wants_it: bool,
+        claim: Claim,
     ) -> Result<Change, KmsError> {
-        let patch = |KmsKeySpec { mut aliases, .. }| {
+        let patch = |KmsKeySpec { mut aliases, .. }, annotations: &BTreeMap<String, String>| {
+            if matches!(claim, Claim::New) && aliases.iter().any(|claimed| claimed == alias) {
+                return Err(exists(key, alias));
+            }
+
+            let noted = annotations
+                .get(ALIAS_DATES)
+                .and_then(|json| serde_json::from_str(json).ok());
+            let mut dates: BTreeMap<String, AliasDates> = noted.unwrap_or_default();
+            let updated_at = Timestamp::now();
+
             aliases.retain(|claimed| claimed != alias);
-            if wants_it {
+            dates.retain(|dated, _| aliases.contains(dated));
+            let created_at = match claim {
+                Claim::New => Some(updated_at),
+                Claim::Moved { created_at } => Some(created_at),
+                Claim::Released => None,
+            };
+            if let Some(created_at) = created_at {
                 aliases.push(alias.to_owned());
+                dates.insert(
+                    alias.to_owned(),
+                    AliasDates {
+                        created_at,
+                        updated_at,
+                    },
+                );
             }
 
             if aliases.len() > MAX_ALIASES {
                 return Err(ErrorCode::LimitExceeded
                     .because(format!("a key has at most {MAX_ALIASES} aliases")));
             }
-            Ok(json!({"spec": {"aliases": aliases}}))
+            let dates = (!dates.is_empty()).then(|| json!(dates).to_string());
+            Ok(
+                json!({"metadata": {"annotations": {ALIAS_DATES: dates}}, "spec": {"aliases": aliases}}),
+            )
         };
 
-        self.edit_key(key, patch).await
+        self.edit_annotated_key(key, patch).await
     }
+}
+
+fn exists(key: &KeyName, alias: &str) -> KmsError {
+    ErrorCode::AlreadyExists.because(format!(
+        "alias/{alias} exists in namespace {}",
+        key.namespace
+    ))
 }

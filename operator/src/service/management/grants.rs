@@ -1,13 +1,14 @@
 //! Making, ending and listing grants.
 
 use jiff::Timestamp;
-use keyfold_core::model::metadata::KeySpec;
-use keyfold_core::model::names::account_in_arn;
-use keyfold_core::{ErrorCode, KeyName, KmsError, Operation, Principal, Terms};
+use keyfold_core::model::keyword::Keyword;
+use keyfold_core::model::metadata::{KeyShape, KeySpec};
+use keyfold_core::{ErrorCode, KeyName, KmsError, Operation, Principal};
 use keyfold_proto::{Managed, v1};
 use serde_json::json;
 
 use super::Manager;
+use super::principals::given_arns;
 use super::spec_json::parse_spec;
 use crate::catalog::View;
 use crate::resources::{KeyGrantSpec, Kind, ObjectName, Resource};
@@ -15,7 +16,11 @@ use crate::service::Permission;
 
 /// Describes a grant, with the namespace of each service account written out. It is `None` if the
 /// grant's spec is unreadable.
-pub(super) fn details(grant: &Resource<KeyGrantSpec>, key_arn: &str) -> Option<v1::GrantDetails> {
+pub(super) fn details(
+    view: &View,
+    grant: &Resource<KeyGrantSpec>,
+    key_arn: &str,
+) -> Option<v1::GrantDetails> {
     let ObjectName {
         namespace, name, ..
     } = grant.meta.object.clone();
@@ -33,7 +38,10 @@ pub(super) fn details(grant: &Resource<KeyGrantSpec>, key_arn: &str) -> Option<v
         .created_at
         .map(|time| time.to_string())
         .unwrap_or_default();
+    let [grantee_arn, retiring_arn] = given_arns(view, grant, key_arn);
     Some(v1::GrantDetails {
+        grantee_arn,
+        retiring_arn,
         namespace,
         name,
         key_arn: key_arn.to_owned(),
@@ -66,16 +74,22 @@ impl Manager<'_> {
             return Err(ErrorCode::Validation.because(problem));
         }
 
-        let Terms { key_spec, arn, .. } = self
-            .service
-            .with_key(key, |key| Ok(key.terms(self.caller, Timestamp::now())))?;
-        let account = account_in_arn(&arn);
-        let names_other_account = self
-            .aws
-            .is_some_and(|aws| aws.accounts.iter().any(|named| named != account));
-        if names_other_account {
-            return Err(ErrorCode::InvalidArn.because(format!(
-                "a grant's principals must be in the key's account, {account}"
+        let (spec, annotations) = self.with_service_accounts(key, spec)?;
+        let KeyShape {
+            key_spec, usage, ..
+        } = self.service.with_key(key, |key| Ok(key.shape()))?;
+
+        let names = spec
+            .get("operations")
+            .and_then(|list| list.as_array())
+            .into_iter()
+            .flatten();
+        let mut operations = names.filter_map(|name| Operation::from_keyword(name.as_str()?));
+        if self.aws.is_some()
+            && let Some(unfit) = operations.find(|operation| !operation.fits(key_spec, usage))
+        {
+            return Err(ErrorCode::Validation.because(format!(
+                "key {key} is {key_spec} for {usage}, so a grant cannot allow {unfit}"
             )));
         }
 
@@ -89,7 +103,7 @@ impl Manager<'_> {
         }
 
         let created = self
-            .create::<KeyGrantSpec>(&grant, spec.into(), Default::default())
+            .create::<KeyGrantSpec>(&grant, spec.into(), annotations)
             .await;
         match created {
             // The AWS front end derives a grant's name from all its content, so the grant that
@@ -162,7 +176,7 @@ impl Manager<'_> {
             key.terms(self.caller, now)
                 .forbid(Operation::ListGrants, &Default::default(), now)
                 .ok()?;
-            details(grant, &key.metadata(now)?.arn)
+            details(&view, grant, &key.metadata(now)?.arn)
         };
 
         Ok(v1::Details {

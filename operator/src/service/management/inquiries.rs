@@ -27,6 +27,7 @@ impl Manager<'_> {
             .await?;
 
         self.service.with_key(&name, |key| {
+            self.check_place(key)?;
             let metadata = key
                 .metadata(Timestamp::now())
                 .ok_or_else(|| unavailable(key, "has no version"))?;
@@ -39,7 +40,7 @@ impl Manager<'_> {
                 Operation::ListGrants => {
                     details.grants = key
                         .grants()
-                        .filter_map(|grant| grants::details(grant, &metadata.arn))
+                        .filter_map(|grant| grants::details(key.view(), grant, &metadata.arn))
                         .collect();
                 }
                 Operation::GetKeyRotationStatus => {
@@ -51,8 +52,13 @@ impl Manager<'_> {
                             version: version.version,
                             created_at: version.created_at.to_string(),
                             on_demand,
+                            key_id: version.key_id.to_string(),
+                            version_id: version.version_id.to_string(),
                         });
                     }
+
+                    let versions = key.records.history.newest_first();
+                    details.first_version = versions.last().map(|first| first.reference().into());
                 }
                 Operation::GetKeyLastUsage => {
                     details.last_used_at = last_used_at(key).map(|time| time.to_string());

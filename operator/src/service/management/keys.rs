@@ -70,7 +70,8 @@ impl Manager<'_> {
         let mut annotations = BTreeMap::new();
         match self.aws.and_then(|aws| aws.policy_document.as_ref()) {
             Some(document) => {
-                (spec.policy, annotations) = self.policy_from(document, key, "", &spec.shape())?
+                let arn = self.service.catalog.view().arn_of_new_key();
+                (spec, annotations) = self.with_document(spec, document, key, &arn)?;
             }
             None => spec.policy.push(self.allow_for_caller(key, &spec.shape())),
         }

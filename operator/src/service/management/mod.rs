@@ -8,8 +8,10 @@ mod grants;
 mod import;
 mod inquiries;
 mod keys;
+mod parameters;
 mod permission;
 mod policies;
+mod principals;
 mod rotation;
 mod spec_json;
 mod writing;
@@ -45,9 +47,10 @@ impl Manager<'_> {
         // These two only read, and check the caller's rights themselves.
         let details = match action {
             Action::Inquire(_) => Some(self.inquire(action, entry).await?),
-            Action::ListRetirableGrants(principal) => {
-                Some(self.retirable_grants(&principal.parse()?).await?)
-            }
+            Action::ListRetirableGrants(principal) => Some(
+                self.retirable_grants(&self.principal_named(principal)?)
+                    .await?,
+            ),
             _ => None,
         };
         if let Some(details) = details {
@@ -94,7 +97,9 @@ impl Manager<'_> {
         match action {
             Action::CreateGrant(request) => {
                 let name = self.name_for_grant(request);
-                let spec = parse_spec(&request.spec_json).ok()?;
+                let (spec, _) = self
+                    .with_service_accounts(key, parse_spec(&request.spec_json).ok()?)
+                    .ok()?;
                 Some(grant_change(&name, spec))
             }
             Action::RevokeGrant(request) | Action::RetireGrant(request) => {

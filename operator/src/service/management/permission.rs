@@ -3,6 +3,8 @@
 use std::fmt::Display;
 
 use jiff::Timestamp;
+use keyfold_core::access::{Call, Parameters};
+use keyfold_core::model::aws_names::{check_place, material_id};
 use keyfold_core::model::metadata::{KeySpec, KeyState, Origin};
 use keyfold_core::{Context, ErrorCode, KeyName, KeyRef, KmsError, Operation, Principal};
 use keyfold_proto::Action;
@@ -46,8 +48,35 @@ impl Manager<'_> {
         if let Some(permission) = self.required_permission(action, &key)? {
             self.require(permission, &wanted).await?;
         }
-        self.check_policy_and_state(&key, operation)?;
+        let parameters = self.service.with_key(&key, |key| {
+            self.check_place(key)?;
+            Ok(self.parameters_of(action, key))
+        })?;
+        self.check_policy_and_state(&key, operation, &parameters)?;
         Ok(key)
+    }
+
+    /// An ARN of another region or account reaches no key here, and nor does the id of other material.
+    pub(super) fn check_place(self, key: &KeyView<'_>) -> Result<(), KmsError> {
+        let Some(aws) = self.aws else {
+            return Ok(());
+        };
+        if let Some(place) = &aws.place {
+            check_place(place, &key.arn_or_stand_in(), key.view().home())?;
+        }
+
+        let own = key
+            .records
+            .history
+            .newest()
+            .map(|newest| material_id(newest.key_id, newest.version_id));
+        match &aws.key_material_id {
+            Some(id) if Some(id) != own.as_ref() => Err(ErrorCode::NotFound.because(format!(
+                "an imported key has one material, and that of key {} has another KeyMaterialId",
+                key.name
+            ))),
+            _ => Ok(()),
+        }
     }
 
     /// A new key has no policy or state yet, so only RBAC decides.
@@ -114,12 +143,13 @@ impl Manager<'_> {
         self,
         key: &KeyName,
         operation: Operation,
+        parameters: &Parameters,
     ) -> Result<(), KmsError> {
-        let now = Timestamp::now();
+        let (now, context) = (Timestamp::now(), Context::default());
+        let call = Call::new(operation, &context, now).with(parameters);
 
         self.service.with_key(key, |key| {
-            key.terms(self.caller, now)
-                .forbid(operation, &Context::default(), now)?;
+            key.terms(self.caller, now).forbid_call(&call)?;
 
             let state = key.state(now);
             let refusal = if state_allows(state, operation) {
@@ -179,15 +209,15 @@ fn aws_refusal(key: &KeyView<'_>, state: KeyState, operation: Operation) -> Opti
     let rotates = shape.key_spec == KeySpec::Aes256 && shape.origin != Origin::External;
 
     match (operation, state) {
-        (EnableKeyRotation | DisableKeyRotation | RotateKeyOnDemand, _) if !rotates => {
-            Some(ErrorCode::UnsupportedOperation)
-        }
         (
             EnableKeyRotation | DisableKeyRotation | RotateKeyOnDemand | CreateGrant,
             KeyState::Disabled,
         ) => Some(ErrorCode::Disabled),
-        (EnableKey | DisableKey | CreateGrant, KeyState::PendingImport) => {
+        (EnableKey | DisableKey | CreateGrant | RotateKeyOnDemand, KeyState::PendingImport) => {
             Some(ErrorCode::InvalidState)
+        }
+        (EnableKeyRotation | DisableKeyRotation | RotateKeyOnDemand, _) if !rotates => {
+            Some(ErrorCode::UnsupportedOperation)
         }
         _ => None,
     }

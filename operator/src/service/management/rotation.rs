@@ -1,5 +1,7 @@
 //! Rotating a key on demand, and giving it a `RotationPolicy` of its own.
 
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use keyfold_core::lifecycle::MAX_VERSIONS;
 use keyfold_core::model::metadata::Origin;
 use keyfold_core::model::version::KeyVersion;
@@ -151,6 +153,9 @@ impl Manager<'_> {
                 self.service.editor.patch(&own, patch).await?;
             }
             Some(_) => {
+                // As at AWS, the schedule runs from now, and a rotation on demand does not move it.
+                let mut spec = spec;
+                spec["countFrom"] = json!(Time(Timestamp::now()));
                 self.create::<RotationPolicySpec>(&own, spec, Default::default())
                     .await?;
             }

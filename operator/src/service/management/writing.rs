@@ -8,6 +8,7 @@ use keyfold_core::error::quoted;
 use keyfold_core::model::names::is_object_name;
 use keyfold_core::{ErrorCode, KeyName, KmsError};
 use keyfold_proto::Managed;
+use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::{Value, json};
 
@@ -36,7 +37,7 @@ pub(super) enum Change {
 }
 
 impl Change {
-    fn generation(&self) -> i64 {
+    pub fn generation(&self) -> i64 {
         match self {
             Self::Creation => 1,
             Self::Edit { generation, .. } => *generation,
@@ -105,8 +106,18 @@ impl Manager<'_> {
         key: &KeyName,
         make_patch: impl Fn(KmsKeySpec) -> Result<Value, KmsError>,
     ) -> Result<Change, KmsError> {
+        self.edit_annotated_key(key, |spec, _| make_patch(spec))
+            .await
+    }
+
+    /// As [`Self::edit_key`], for a patch that also depends on the key's annotations.
+    pub(super) async fn edit_annotated_key(
+        self,
+        key: &KeyName,
+        make_patch: impl Fn(KmsKeySpec, &BTreeMap<String, String>) -> Result<Value, KmsError>,
+    ) -> Result<Change, KmsError> {
         let checked_patch = |live: &DynamicObject| {
-            let patch = make_patch(valid_spec::<KmsKeySpec>(live)?)?;
+            let patch = make_patch(valid_spec::<KmsKeySpec>(live)?, live.annotations())?;
 
             let new_spec = patched(&live.data["spec"], &patch);
             let edited = live.clone().data(json!({"spec": new_spec}));

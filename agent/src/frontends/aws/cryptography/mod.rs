@@ -3,16 +3,19 @@
 mod request;
 
 use jiff::Timestamp;
+use keyfold_core::access::{self, Parameters};
+use keyfold_core::formats::ciphertext::Ciphertext;
 use keyfold_core::formats::json_text::{raw, string};
-use keyfold_core::model::metadata::Origin;
-use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Operation, Outcome};
+use keyfold_core::model::aws_names::{check_place, material_id, origin_name};
+use keyfold_core::model::specs::Algorithm;
+use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Operation, Outcome, Request, Task};
 use keyfold_proto::json::{Base64Of, write_base64};
 use keyfold_proto::v1;
 use serde_json::{Value, json};
 
 use self::request::Plan;
 use super::descriptions::{legacy_spec, without_nulls};
-use super::names::{algorithms_field, arn_prefix, spec_name, usage_name};
+use super::names::{algorithms_field, arn_prefix, in_aws_order, spec_name, usage_name};
 use super::targets;
 use crate::operations::key_use::Served;
 use crate::operations::{Agent, Call};
@@ -33,9 +36,17 @@ targets! {
 impl Cryptography {
     /// Parses, runs and audits the operation, and returns the JSON of its answer.
     pub async fn serve(self, agent: &Agent, call: Call, json: &[u8]) -> Result<Vec<u8>, KmsError> {
-        let plan = self
+        let (plan, places) = self
             .parse(json)
             .or_else(|error| agent.refuse(call, error))?;
+
+        // A key that cannot be leased is refused further on, with the usual error.
+        for (key, place) in &places {
+            if let Ok(lease) = agent.leases.get(call.id, key).await {
+                check_place(place, &lease.terms.arn, &lease.terms.home)
+                    .or_else(|error| agent.refuse(call, error))?;
+            }
+        }
 
         match plan {
             Plan::Run {
@@ -47,7 +58,7 @@ impl Cryptography {
                 {
                     Err(ErrorCode::UnsupportedOperation.because(error.message))
                 }
-                served => Ok(self.answer(agent, call, served?).await),
+                served => Ok(self.answer(agent, call, &request, served?).await),
             },
             Plan::Random(bytes) => {
                 let operation =
@@ -60,7 +71,13 @@ impl Cryptography {
         }
     }
 
-    async fn answer(self, agent: &Agent, call: Call, Served { outcome, lease }: Served) -> Vec<u8> {
+    async fn answer(
+        self,
+        agent: &Agent,
+        call: Call,
+        request: &Request,
+        Served { outcome, lease }: Served,
+    ) -> Vec<u8> {
         let Outcome {
             algorithm, version, ..
         } = outcome;
@@ -70,6 +87,7 @@ impl Cryptography {
             version.key_id.write_text(&mut [0; _]),
         ]
         .concat();
+        let material = || material_id(version.key_id, version.id);
         let secret = outcome
             .plaintext
             .as_ref()
@@ -98,6 +116,10 @@ impl Cryptography {
                         serde_json::to_writer(&mut *text, &algorithm)
                             .expect("a Vec takes every write");
                     }
+                    if self != Self::Encrypt && algorithm == Algorithm::AesGcm {
+                        raw(text, r#","KeyMaterialId":"#);
+                        string(text, &material());
+                    }
                     text.push(b'}');
                 });
             }
@@ -114,6 +136,8 @@ impl Cryptography {
                     "DestinationEncryptionAlgorithm": algorithm,
                     "SourceKeyId": format!("{}key/{source_id}", arn_prefix(&source.terms.arn)),
                     "SourceEncryptionAlgorithm": source_algorithm,
+                    "SourceKeyMaterialId": source_material(request).filter(|_| source_algorithm == Algorithm::AesGcm),
+                    "DestinationKeyMaterialId": (algorithm == Algorithm::AesGcm).then(material),
                 })
             }
             Self::GenerateDataKeyPair | Self::GenerateDataKeyPairWithoutPlaintext => {
@@ -122,6 +146,7 @@ impl Cryptography {
                     "PrivateKeyPlaintext": secret,
                     "PublicKey": public_key,
                     "KeyPairSpec": spec,
+                    "KeyMaterialId": material(),
                 })
             }
             Self::Sign => json!({"Signature": output, "SigningAlgorithm": algorithm}),
@@ -131,20 +156,15 @@ impl Cryptography {
                 "KeySpec": spec,
                 "KeyUsage": usage_name(algorithm.usage()),
                 "CustomerMasterKeySpec": legacy_spec(lease.terms.key_spec),
-                algorithms_field(algorithm.usage()): outcome.algorithms,
+                algorithms_field(algorithm.usage()): in_aws_order(&outcome.algorithms),
             }),
             Self::GenerateMac => json!({"Mac": output, "MacAlgorithm": algorithm}),
             Self::VerifyMac => json!({"MacValid": true, "MacAlgorithm": algorithm}),
             Self::DeriveSharedSecret => {
-                let origin = if lease.terms.origin == Origin::External {
-                    "EXTERNAL"
-                } else {
-                    "AWS_KMS"
-                };
                 json!({
                     "SharedSecret": secret,
                     "KeyAgreementAlgorithm": algorithm,
-                    "KeyOrigin": origin,
+                    "KeyOrigin": origin_name(lease.terms.origin),
                 })
             }
             Self::Encapsulate | Self::Decapsulate => {
@@ -176,16 +196,40 @@ async fn authorize<T>(
         entry.context = Some(context);
 
         let lease = agent.leases.get(call.id, key).await;
-        let authorized = lease.and_then(|lease| {
-            lease
-                .terms
-                .authorize(*operation, context, Timestamp::now())
-                .map(drop)
-        });
+        let mut parameters = Parameters::naming(key);
+        parameters.is_same_key = are_one_key(agent, call, uses).await;
+
+        let asked = access::Call::new(*operation, context, Timestamp::now()).with(&parameters);
+        let authorized = lease.and_then(|lease| lease.terms.authorize_call(&asked).map(drop));
         if let Err(error) = authorized {
             verdict = error;
             break;
         }
     }
     agent.finish(call, &entry, Err(verdict))
+}
+
+/// Whether the two uses of a re-encrypt are of one key.
+async fn are_one_key(
+    agent: &Agent,
+    call: Call,
+    uses: &[(KeyRef, Operation, Context)],
+) -> Option<bool> {
+    let [(source, ..), (destination, ..)] = uses else {
+        return None;
+    };
+
+    let source = agent.leases.get(call.id, source).await.ok()?;
+    let destination = agent.leases.get(call.id, destination).await.ok()?;
+    Some(source.terms.key == destination.terms.key)
+}
+
+/// The material that a re-encrypt's input is under, if that is a symmetric ciphertext.
+fn source_material(request: &Request) -> Option<String> {
+    let Task::ReEncrypt(source) = &request.task else {
+        return None;
+    };
+
+    let ciphertext = Ciphertext::parse(&source.ciphertext).ok()?;
+    Some(material_id(ciphertext.key_id(), ciphertext.version_id()))
 }

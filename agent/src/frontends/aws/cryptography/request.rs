@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use keyfold_core::crypto::pairs::Message;
+use keyfold_core::model::aws_names::place_in;
 use keyfold_core::model::keyword::Keyword;
 use keyfold_core::model::specs::Algorithm;
 use keyfold_core::request::{MAX_BLOB_BYTES, MAX_MESSAGE_BYTES, Source, key_length};
@@ -122,11 +123,32 @@ fn data_key_bytes(key_spec: &str, number_of_bytes: Option<u32>) -> Result<usize,
     }
 }
 
+/// The keys that a request names by an ARN, each with that ARN's `REGION:ACCOUNT`.
+pub type Places = Vec<(KeyRef, String)>;
+
 impl Cryptography {
-    pub fn parse(self, json: &[u8]) -> Result<Plan, KmsError> {
+    pub fn parse(self, json: &[u8]) -> Result<(Plan, Places), KmsError> {
         let input: Input<'_> = from_json(json)?;
         input.refuse_unsupported()?;
 
+        let source = input
+            .source_key_id
+            .as_deref()
+            .filter(|_| self == Self::ReEncrypt);
+        let named = [
+            Some(&*input.key_id).filter(|_| self != Self::GenerateRandom),
+            source,
+        ];
+        let place_of = |text: &str| {
+            let place = place_in(text)?;
+            Some((text.parse().ok()?, place.to_owned()))
+        };
+        let places = named.into_iter().flatten().filter_map(place_of).collect();
+
+        Ok((self.plan(input)?, places))
+    }
+
+    fn plan(self, input: Input<'_>) -> Result<Plan, KmsError> {
         let is_dry = input.dry_run == Some(true);
         let ignores_ciphertext = is_dry
             && input

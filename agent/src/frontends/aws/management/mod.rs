@@ -2,6 +2,10 @@
 
 mod request;
 
+use std::cmp::Ordering;
+
+use keyfold_core::error::quoted;
+use keyfold_core::model::aws_names::material_id;
 use keyfold_core::model::metadata::{KeyMetadata, KeyState, Origin};
 use keyfold_core::model::specs::KeySpec;
 use keyfold_core::{ErrorCode, KmsError};
@@ -10,11 +14,11 @@ use keyfold_proto::{ManageCall, Managed, v1};
 use serde_json::{Value, json};
 
 use self::request::Plan;
-use super::descriptions::{aliases, describe, without_nulls};
+use super::descriptions::{aliases, current_material, describe, without_nulls};
 use super::input::Input;
 use super::names::{seconds, seconds_of};
 use super::paging::{self, Page};
-use super::{grants, targets};
+use super::{grants, invalid, targets};
 use crate::operations::{Agent, Call};
 
 const POLICY_NAME: &str = "default";
@@ -95,10 +99,10 @@ impl Management {
 
         Ok(match self {
             Self::CreateKey | Self::DescribeKey => json!({"KeyMetadata": described}),
-            Self::CancelKeyDeletion
-            | Self::RotateKeyOnDemand
-            | Self::ImportKeyMaterial
-            | Self::DeleteImportedKeyMaterial => json!({"KeyId": key.arn}),
+            Self::CancelKeyDeletion | Self::RotateKeyOnDemand => json!({"KeyId": key.arn}),
+            Self::ImportKeyMaterial | Self::DeleteImportedKeyMaterial => {
+                json!({"KeyId": key.arn, "KeyMaterialId": current_material(key)})
+            }
             Self::ScheduleKeyDeletion => json!({
                 "KeyId": key.arn,
                 "KeyState": described["KeyState"],
@@ -128,7 +132,7 @@ impl Management {
                     "NextRotationDate": key.next_rotation_at.map(seconds),
                 })
             }
-            Self::ListKeyRotations => list_rotations(key, details.rotations, input, page),
+            Self::ListKeyRotations => list_rotations(key, details, input, page)?,
             Self::ListAliases => page.of("Aliases", aliases(key)),
             Self::ListGrants => list_grants(details.grants, input, page),
             Self::GetKeyPolicy => {
@@ -143,29 +147,73 @@ impl Management {
 
 fn list_rotations(
     key: &KeyMetadata,
-    rotations: Vec<v1::Rotation>,
+    details: v1::Details,
     input: &Input,
     page: &Page,
-) -> Value {
+) -> Result<Value, KmsError> {
+    let lists_all = match input.include_key_material.as_deref() {
+        None | Some("ROTATIONS_ONLY") => false,
+        Some("ALL_KEY_MATERIAL") => true,
+        Some(other) => {
+            return Err(invalid(format!(
+                "IncludeKeyMaterial {} is unknown",
+                quoted(other)
+            )));
+        }
+    };
+
     // A page sorts its items as text, so version numbers are padded with zeros.
+    let describe_version = |number: u32, key_id: &str, version_id: &str| {
+        let id = key_id.parse().ok().zip(version_id.parse().ok());
+        let id = id.map(|(key_id, version_id)| material_id(key_id, version_id));
+        let state = match key.current_version.map(|current| number.cmp(&current)) {
+            Some(Ordering::Equal) => "CURRENT",
+            Some(Ordering::Greater) => "PENDING_ROTATION",
+            Some(Ordering::Less) | None => "NON_CURRENT",
+        };
+        (
+            format!("{number:010}"),
+            json!({"KeyId": key.arn, "KeyMaterialId": id, "KeyMaterialState": state}),
+        )
+    };
     let describe_rotation = |rotation: v1::Rotation| {
-        let kind = if rotation.on_demand {
+        let (sort_key, mut described) =
+            describe_version(rotation.version, &rotation.key_id, &rotation.version_id);
+        described["RotationDate"] = json!(seconds_of(&rotation.created_at));
+        described["RotationType"] = json!(if rotation.on_demand {
             "ON_DEMAND"
         } else {
             "AUTOMATIC"
-        };
-        let date = seconds_of(&rotation.created_at);
-        let described = json!({"KeyId": key.arn, "RotationDate": date, "RotationType": kind});
-        (format!("{:010}", rotation.version), described)
+        });
+        (sort_key, described)
     };
 
     // The first version is no rotation, so it is listed only when all material is asked for.
-    let can_rotate = key.key_spec == KeySpec::Aes256 && key.origin != Origin::External;
-    let has_first = can_rotate && input.include_key_material.as_deref() == Some("ALL_KEY_MATERIAL");
-    let first = has_first.then(|| (format!("{:010}", 1), json!({"KeyId": key.arn})));
+    let first = details
+        .first_version
+        .filter(|_| lists_all && key.key_spec == KeySpec::Aes256);
+    let first = first.map(|first| {
+        let (sort_key, mut described) = describe_version(first.number, &first.key_id, &first.id);
+        if key.origin == Origin::External {
+            let is_there = key.state != KeyState::PendingImport;
+            let metadata = describe(key).unwrap_or_default();
+            described["ImportState"] = json!(if is_there {
+                "IMPORTED"
+            } else {
+                "PENDING_IMPORT"
+            });
+            described["ExpirationModel"] = metadata["ExpirationModel"].clone();
+            described["ValidTo"] = metadata["ValidTo"].clone();
+        }
+        (sort_key, described)
+    });
 
-    let items = rotations.into_iter().map(describe_rotation).chain(first);
-    page.of("Rotations", items)
+    let items = details
+        .rotations
+        .into_iter()
+        .map(describe_rotation)
+        .chain(first);
+    Ok(page.of("Rotations", items))
 }
 
 fn list_grants(all: Vec<v1::GrantDetails>, input: &Input, page: &Page) -> Value {

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use jiff::{SignedDuration, Timestamp};
 use keyfold_core::error::quoted;
 use keyfold_core::lifecycle::deletion::WINDOW_DAYS;
+use keyfold_core::model::aws_names::place_in;
 use keyfold_core::model::metadata::Origin;
 use keyfold_core::model::names::account_in_arn;
 use keyfold_core::model::specs::KeySpec;
@@ -25,6 +26,7 @@ use crate::transport::bodies::from_json;
 
 const ROTATION_DAYS: RangeInclusive<u32> = 90..=2560;
 const DEFAULT_ROTATION_DAYS: u32 = 365;
+const MAX_TAGS: usize = 50;
 const LONGEST_IMPORT: SignedDuration = SignedDuration::from_hours(365 * 24);
 
 /// A parsed management request.
@@ -52,11 +54,6 @@ impl Input {
         if self.grantee_service_principal.is_some() || self.retiring_service_principal.is_some() {
             return Err(unsupported("Keyfold has no service principals"));
         }
-        if self.key_material_id.is_some() {
-            return Err(unsupported(
-                "an imported key has one material, so it has no KeyMaterialId",
-            ));
-        }
         if let Some(name) = &self.policy_name
             && name != POLICY_NAME
         {
@@ -67,6 +64,10 @@ impl Input {
     }
 
     fn tags(&self) -> Result<BTreeMap<String, String>, KmsError> {
+        if self.tags.as_ref().is_some_and(|tags| tags.len() > MAX_TAGS) {
+            return Err(ErrorCode::Tag.because(format!("a key has at most {MAX_TAGS} tags")));
+        }
+
         let mut tags = BTreeMap::new();
         for Tag { tag_key, tag_value } in self.tags.iter().flatten() {
             if tag_key.starts_with("aws:")
@@ -167,6 +168,10 @@ impl Management {
             self,
             Self::CreateGrant | Self::RetireGrant | Self::RevokeGrant
         );
+        let is_about_material = matches!(
+            self,
+            Self::ImportKeyMaterial | Self::DeleteImportedKeyMaterial
+        );
         let principals = input
             .grantee_principal
             .iter()
@@ -179,6 +184,20 @@ impl Management {
             dry_run: input.dry_run == Some(true) && has_dry_run,
             policy_document: input.policy.clone().filter(|_| self == Self::CreateKey),
             allows_lockout: input.bypass_policy_lockout_safety_check == Some(true),
+            grantee_arn: input
+                .grantee_principal
+                .clone()
+                .filter(|_| self == Self::CreateGrant),
+            retiring_arn: input
+                .retiring_principal
+                .clone()
+                .filter(|_| self == Self::CreateGrant),
+            place: input
+                .key_id
+                .as_deref()
+                .and_then(place_in)
+                .map(str::to_owned),
+            key_material_id: input.key_material_id.clone().filter(|_| is_about_material),
             accounts: principals
                 .map(|arn| account_in_arn(arn).to_owned())
                 .collect(),
@@ -266,7 +285,10 @@ impl Management {
             Self::RevokeGrant => Action::RevokeGrant(grants::named(input)?),
             Self::ListRetirableGrants => {
                 let arn = required("RetiringPrincipal", input.retiring_principal.as_deref())?;
-                Action::ListRetirableGrants(principal("RetiringPrincipal", arn)?.to_string())
+                let named = principal("RetiringPrincipal", arn)?;
+                Action::ListRetirableGrants(
+                    named.map_or_else(|| arn.to_owned(), |named| named.to_string()),
+                )
             }
             Self::GetParametersForImport => {
                 Action::GetParametersForImport(v1::ImportParametersRequest {

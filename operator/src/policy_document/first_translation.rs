@@ -1,5 +1,5 @@
-//! Translates an AWS key policy into `spec.policy`, and back. What cannot be enforced is refused,
-//! never left out.
+//! How releases without `spec.awsPolicy` turned a document into `spec.policy`. Keys keep the
+//! statements that it gave them, and nothing but tests calls it any more.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,14 +9,13 @@ use keyfold_core::error::quoted;
 use keyfold_core::model::names::{role_arn, role_in_arn};
 use keyfold_proto::json::Fields;
 use serde::Deserialize;
+use serde_json::Value;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 use wildmatch::WildMatch;
 
+use super::{CONTEXT_NAMES, CONTEXT_PREFIX, root_arn};
 use crate::resources::{ContextSpec, MAX_STATEMENTS, PrincipalPattern, Statement};
 
-const CONTEXT_PREFIX: &str = "kms:EncryptionContext:";
-const CONTEXT_NAMES: &str = "kms:EncryptionContextKeys";
 const MAX_ACTION_BYTES: usize = 64;
 /// How much of the JSON parser's message goes into an error.
 const MAX_PROBLEM_CHARS: usize = 300;
@@ -227,7 +226,8 @@ impl AwsStatement<'_> {
 
             let pattern = WildMatch::new_case_insensitive(action);
             let is_named = |operation: &&Operation| {
-                pattern.matches(&format!("kms:{operation}"))
+                (pattern.matches(&format!("kms:{operation}"))
+                    && **operation != Operation::GetParametersForImport)
                     || (**operation == Operation::ImportKeyMaterial
                         && action == "kms:GetParametersForImport")
             };
@@ -356,52 +356,4 @@ fn with_each_value(
 
 fn is_everything(action: &str) -> bool {
     action == "*" || action.eq_ignore_ascii_case("kms:*")
-}
-
-fn root_arn(account: &str) -> String {
-    format!("arn:aws:iam::{account}:root")
-}
-
-/// Writes statements as an AWS policy document, for a key whose policy was written as YAML.
-pub fn render(statements: &[Statement], key_namespace: &str, account: &str) -> String {
-    let root = json!({
-        "Sid": "Kubernetes RBAC and grants apply",
-        "Effect": "Allow",
-        "Principal": {"AWS": root_arn(account)},
-        "Action": "kms:*",
-        "Resource": "*",
-    });
-
-    let mut rendered = vec![root];
-    for statement in statements {
-        rendered.push(render_statement(statement, key_namespace, account));
-    }
-    json!({"Version": "2012-10-17", "Statement": rendered}).to_string()
-}
-
-fn render_statement(statement: &Statement, key_namespace: &str, account: &str) -> Value {
-    let principal = |pattern: &PrincipalPattern| {
-        let namespace = pattern.namespace.as_deref().unwrap_or(key_namespace);
-        match pattern.service_account.as_deref() {
-            None if namespace == "*" => "*".to_owned(),
-            name => role_arn(account, namespace, name.unwrap_or("*")),
-        }
-    };
-    let action = |operation: &Operation| format!("kms:{operation}");
-    let mut rendered = json!({
-        "Effect": statement.effect,
-        "Principal": {"AWS": Vec::from_iter(statement.principals.iter().map(principal))},
-        "Action": Vec::from_iter(statement.operations.iter().map(action)),
-        "Resource": "*",
-    });
-
-    let ContextSpec { subset, equals, .. } = statement.context.clone().unwrap_or_default();
-    for (name, value) in subset.iter().chain(&equals).flatten() {
-        rendered["Condition"]["StringEquals"][format!("{CONTEXT_PREFIX}{name}")] = json!(value);
-    }
-    if let Some(pairs) = &equals {
-        rendered["Condition"]["ForAllValues:StringEquals"][CONTEXT_NAMES] =
-            json!(Vec::from_iter(pairs.keys()));
-    }
-    rendered
 }
