@@ -289,10 +289,12 @@ fn policy_nodes(name: &KeyName, key: &KeyView<'_>) -> Vec<Node> {
     };
 
     let aws_node = |(name, effect, operations): (&str, Effect, &[Operation])| {
-        let detail = format!(
-            "statement {name} of spec.awsPolicy is about {}",
+        let operations = if operations == Operation::ALL {
+            "every operation".to_owned()
+        } else {
             rights(operations, None)
-        );
+        };
+        let detail = format!("statement {name} of spec.awsPolicy is about {operations}");
         Node::leaf("policy", effect.to_string(), detail)
     };
 

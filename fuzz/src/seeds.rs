@@ -187,7 +187,7 @@ pub fn aws_requests() -> Seeds {
         "CreateKey\n{\"KeySpec\": \"ECC_NIST_P256\", \"KeyUsage\": \"SIGN_VERIFY\", \
          \"Tags\": [{\"TagKey\": \"a\", \"TagValue\": \"\"}]}",
         "CreateGrant\n{\"KeyId\": \"a\", \"Name\": \"n\", \
-         \"GranteePrincipal\": \"arn:aws:iam::0:role/a/b\", \"Operations\": [\"Decrypt\"], \
+         \"GranteePrincipal\": \"arn:aws:iam::000000000000:role/a/b\", \"Operations\": [\"Decrypt\"], \
          \"Constraints\": {\"EncryptionContextSubset\": {\"a\": \"b\"}}}",
         "RetireGrant\n{\"GrantToken\": \"YSBiIGM=\"}",
         "ListAliases\n{\"Limit\": 1, \"Marker\": \"YWZ0ZXIgYQ==\"}",

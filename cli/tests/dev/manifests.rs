@@ -27,7 +27,7 @@ fn each_mistake_is_named_and_stops_nothing_else() {
         ),
         (
             manifest("KMSKey", "d", ""),
-            "is not one of [KmsKey, KeyGrant, RotationPolicy, RootRotation]",
+            "is not one of [KmsKey, KeyGrant, RotationPolicy, RootRotation, KeyStore]",
         ),
         (
             manifest("KmsKey", "e", "").replace("/v1", "/v2"),

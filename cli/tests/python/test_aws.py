@@ -418,7 +418,11 @@ class Policies(Case):
 
         only = {"StringEquals": {"kms:SigningAlgorithm": "RSASSA_PSS_SHA_256", "kms:MessageType": "DIGEST"}}
         key = self.allowed_if(only, KeySpec="RSA_2048", KeyUsage="SIGN_VERIFY")
-        ways = [("RSASSA_PSS_SHA_256", "DIGEST"), ("RSASSA_PSS_SHA_256", "RAW"), ("RSASSA_PKCS1_V1_5_SHA_256", "DIGEST")]
+        ways = [
+            ("RSASSA_PSS_SHA_256", "DIGEST"),
+            ("RSASSA_PSS_SHA_256", "RAW"),
+            ("RSASSA_PKCS1_V1_5_SHA_256", "DIGEST"),
+        ]
         outcomes = [
             self.works(kms.sign, KeyId=key, Message=bytes(32), SigningAlgorithm=algorithm, MessageType=kind)
             for algorithm, kind in ways
@@ -474,7 +478,9 @@ class Policies(Case):
         ]:
             with self.subTest(condition=condition):
                 key = self.denied_if("kms:" + kms.meta.method_to_api_mapping[operation.__name__], condition)
-                self.assertEqual([self.works(operation, KeyId=key, **fields) for fields in (denied, allowed)], [False, True])
+                self.assertEqual(
+                    [self.works(operation, KeyId=key, **fields) for fields in (denied, allowed)], [False, True]
+                )
 
     def test_a_grant_names_a_mapped_role_and_is_listed_as_it_was_given(self):
         key = self.key()
@@ -522,6 +528,37 @@ class Policies(Case):
                 kms.put_key_policy(KeyId=key, Policy=json.dumps(document, indent=1))
                 self.assertEqual(access(key), before, document)
             self.assertEqual(json.loads(kms.get_key_policy(KeyId=key)["Policy"]), shown)
+
+    def apply(self, spec):
+        """Writes the manifest of the key `k`, and restarts."""
+        key = {"apiVersion": "kms.keyfold.dev/v1", "kind": "KmsKey", "metadata": {"name": "k", "namespace": "shop"}}
+        (self.folder / "manifests/k.json").write_text(json.dumps(key | {"spec": spec}))
+        self.kms = self.become("shop:admin")
+
+    def test_a_statement_from_yaml_is_shown_with_all_that_it_covers(self):
+        self.apply(
+            {"policy": [{"effect": "Deny", "principals": [{"namespace": "*"}], "operations": ["GenerateDataKey"]}]}
+        )
+
+        shown = json.loads(self.kms.get_key_policy(KeyId="k")["Policy"])["Statement"][-1]
+        self.assertEqual(shown["Action"], ["kms:GenerateDataKey", "kms:GenerateDataKeyWithoutPlaintext"])
+
+    def test_rewording_the_default_policy_leaves_the_key_with_its_author(self):
+        default = statement("arn:aws:iam::000000000000:root", "kms:*")
+        key = self.key(Policy=policy(default))
+
+        kms = self.become("shop:api")
+        kms.put_key_policy(KeyId=key, Policy=policy(default | {"Sid": "Reworded"}))
+        self.assertIn("Reworded", kms.get_key_policy(KeyId=key)["Policy"])
+        self.assertFalse(self.works(kms.encrypt, KeyId=key, Plaintext=b"x"))
+        self.assertTrue(self.works(self.become("shop:admin").encrypt, KeyId=key, Plaintext=b"x"))
+
+    def test_a_mistake_in_a_manifest_gives_no_alias_away(self):
+        self.apply({"aliases": ["live"]})
+        self.apply({"aliases": ["live"], "awsPolicy": "{"})
+
+        self.fails("AlreadyExists", self.kms.create_alias, AliasName="alias/live", TargetKeyId=self.key())
+        self.assertIn(b"the mistake in the KmsKey", self.keyfold("check", "k", "Encrypt").stdout)
 
     def test_an_arn_is_good_only_in_its_own_place_and_an_earlier_one_stays_good(self):
         (self.folder / "config.json").write_text(json.dumps({"arn": {"region": "local"}}))

@@ -110,7 +110,7 @@ impl Operation {
     }
 
     /// The wider operation, if there is one. A rule that lists it also covers this one.
-    pub(super) fn included_in(self) -> Option<Self> {
+    pub fn included_in(self) -> Option<Self> {
         match self {
             Self::GenerateDataKeyWithoutPlaintext => Some(Self::GenerateDataKey),
             Self::GenerateDataKeyPairWithoutPlaintext => Some(Self::GenerateDataKeyPair),

@@ -545,6 +545,67 @@ fn a_wildcard_in_a_mapping_covers_roles_and_captures_no_other_service_account() 
 }
 
 #[test]
+fn a_service_account_does_not_pass_for_a_role_by_its_own_name() {
+    let fits = |pattern: &str, mappings: &[Mapping]| {
+        let condition = |operator: &str| json!({operator: {"aws:PrincipalArn": format!("arn:aws:iam::{ACCOUNT}:{pattern}")}});
+        let is_allowed = encrypts(&[allow("*", condition("ArnLike"))], mappings, &[]);
+        let is_exempt = encrypts(
+            &[allow("*", json!({})), deny("*", condition("ArnNotLike"))],
+            mappings,
+            &[],
+        );
+
+        assert_eq!(is_allowed, is_exempt, "{pattern}");
+        is_allowed
+    };
+
+    for pattern in ["role/*api", "role/sh*", "role/*p*"] {
+        assert!(!fits(pattern, &[]), "{pattern}");
+    }
+    for pattern in ["*", "role/*", "role/shop/*", "role/shop/a*", "role/*/api"] {
+        assert!(fits(pattern, &[]), "{pattern}");
+    }
+    assert!(fits("role/*p*", &[mapping(MAPPED_ROLE)]));
+}
+
+#[test]
+fn a_caller_that_is_mapped_to_another_account_is_not_in_the_keys() {
+    let foreign = "arn:aws:iam::444455556666:role/ext";
+    let only_ours = [
+        allow(foreign, json!({})),
+        deny(
+            "*",
+            json!({"StringNotEquals": {"aws:PrincipalAccount": ACCOUNT}}),
+        ),
+    ];
+    let only_theirs = [allow(
+        "*",
+        json!({"StringEquals": {"kms:CallerAccount": "444455556666"}}),
+    )];
+
+    assert!(!encrypts(&only_ours, &[mapping(foreign)], &[]));
+    assert!(encrypts(&only_theirs, &[mapping(foreign)], &[]));
+
+    let both = [mapping(foreign), mapping(MAPPED_ROLE)];
+    assert!(!encrypts(&only_ours, &both, &[]));
+    assert!(!encrypts(&only_theirs, &both, &[]));
+}
+
+#[test]
+fn a_deny_with_a_short_pattern_denies() {
+    let mut by_resource = deny("*", json!({}));
+    by_resource["Resource"] = "arn:aws:kms:*".into();
+    let by_caller = deny(
+        "*",
+        json!({"ArnLike": {"aws:PrincipalArn": "arn:aws:iam::*"}}),
+    );
+
+    for denial in [by_resource, by_caller] {
+        assert!(!encrypts(&[allow("*", json!({})), denial], &[], &[]));
+    }
+}
+
+#[test]
 fn a_session_allows_nothing_and_denies_its_whole_role() {
     let session = |role: &str| format!("arn:aws:sts::{ACCOUNT}:assumed-role/{role}/nightly");
     let (mappings, anyone) = ([mapping(MAPPED_ROLE)], allow("*", json!({})));

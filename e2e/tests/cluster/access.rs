@@ -15,7 +15,7 @@ use keyfold_e2e::{
 use keyfold_testkit::{
     assert_contains, base64, becomes, eventually, from_base64, grant, granted_key, manifest,
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// Prints the flags of each part of the agent's memory that holds the bytes given in hex.
 const SCAN_AGENT: &str = r#"
@@ -310,4 +310,43 @@ fn a_chain_is_signed_only_for_the_caller_that_began_it() {
             .unwrap_err();
         assert_contains(&refusal.message, "did not begin the audit chain");
     }
+}
+
+#[test]
+fn a_mapped_role_may_use_a_key_and_its_policy_gives_no_right_to_manage_it() {
+    let _installed = own_installation();
+    let role = "arn:aws:iam::123456789012:role/tenant-a-app";
+    let shop = Namespace::new("mapped");
+
+    let statement =
+        json!({"Effect": "Allow", "Principal": {"AWS": role}, "Action": "kms:*", "Resource": "*"});
+    let policy = json!({"Statement": statement}).to_string();
+    shop.apply_ready(&manifest(
+        "KmsKey",
+        "orders",
+        &format!("awsPolicy: '{policy}'"),
+    ));
+    shop.start(Pod::labelled("app").with(
+        "metadata/annotations",
+        json!({"eks.amazonaws.com/role-arn": role}),
+    ));
+
+    let notes = || shop.get("kmskey orders")["status"]["policyNotes"].take();
+    assert_contains(
+        notes()[0].as_str().unwrap(),
+        "maps it to no service account",
+    );
+    assert_eq!(
+        shop.encrypt("app", "orders").code(),
+        "AccessDeniedException"
+    );
+
+    let mapping = json!([{"arn": role.replace("-a-", "-*-"), "namespace": "mapped", "serviceAccount": "default"}]);
+    helm_install(&["--set-json", &format!("aws.principals={mapping}")]);
+    becomes("ok", || shop.encrypt("app", "orders").code());
+    becomes(Value::Null, notes);
+    shop.call("app", "POST", "/keys/orders/disable", &json!({}))
+        .assert_error("AccessDeniedException", "needs a Role");
+
+    helm_install(&[]);
 }

@@ -111,6 +111,13 @@ impl KeyView<'_> {
 
     /// What in the key's `awsPolicy` cannot apply here.
     pub fn policy_notes(&self) -> Vec<String> {
+        if self.spec().is_none() {
+            return vec![
+                "nothing applies until the mistake in the KmsKey is corrected; its status names it"
+                    .to_owned(),
+            ];
+        }
+
         let policy = self.spec().and_then(|spec| spec.aws_policy.as_ref());
         let notes = policy.map(|policy| {
             policy

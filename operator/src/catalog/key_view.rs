@@ -10,6 +10,7 @@ use keyfold_core::model::metadata::{KeyMetadata, KeyShape, KeyState, Origin};
 use keyfold_core::model::version::KeyVersion;
 use keyfold_core::{KeyName, Principal, Terms};
 
+use super::namespace::claimed_aliases;
 use super::{KeyRecords, Namespace, View};
 use crate::resources::{KeyGrantSpec, KmsKeySpec, Resource, RotationPolicySpec};
 
@@ -118,7 +119,7 @@ impl<'v> KeyView<'v> {
 
     /// Each alias that the key claims, with the key that has it.
     pub fn alias_holders(&self) -> impl Iterator<Item = (&'v String, &'v str)> {
-        let claimed = self.spec().into_iter().flat_map(|spec| &spec.aliases);
+        let claimed = claimed_aliases(self.resource).iter();
         claimed.filter_map(|alias| Some((alias, self.namespace.alias_holder(alias)?)))
     }
 

@@ -140,11 +140,11 @@ impl Namespace {
 
         // An alias may pass to another key, so every claimant of an old or new alias is affected.
         let mut rivals = BTreeSet::new();
-        let new_spec = change.specs().find(|(_, is_new)| *is_new);
-        for (spec, _) in change.specs() {
-            for alias in &spec.aliases {
+        let new_claims = change.new.as_deref().map_or(&[][..], claimed_aliases);
+        for key in change.old.iter().chain(&change.new) {
+            for alias in claimed_aliases(key) {
                 let claimants = self.alias_claimants.entry(alias.clone()).or_default();
-                if !new_spec.is_some_and(|(spec, _)| spec.aliases.contains(alias)) {
+                if !new_claims.contains(alias) {
                     claimants.retain(|claimant| *claimant != name.name);
                 } else if !claimants.contains(&name.name) {
                     claimants.push(name.name.clone());
@@ -222,6 +222,13 @@ impl Namespace {
             .filter(|key| change.specs().any(|(policy, _)| policy.selects(&key.meta)));
         selected.map(|key| key.meta.object.clone()).collect()
     }
+}
+
+/// A key whose spec cannot be read keeps the aliases that it had, so that a typo gives none away.
+pub(super) fn claimed_aliases(key: &Resource<KmsKeySpec>) -> &[String] {
+    key.spec
+        .as_ref()
+        .map_or(&key.status.aliases, |spec| &spec.aliases)
 }
 
 fn set_member(set: &mut BTreeSet<String>, name: &str, is_member: bool) {

@@ -60,7 +60,7 @@ impl Renderer<'_> {
         let own = spec
             .policy
             .iter()
-            .map(|statement| self.statement(statement).to_string());
+            .map(|statement| self.statement(&spelled_out(statement)).to_string());
 
         let (version, statements): (&str, Vec<String>) = match &outline {
             Some((text, _)) if spec.policy.is_empty() => return (*text).to_owned(),
@@ -92,10 +92,12 @@ impl Renderer<'_> {
         let mut shown = vec![canonical(self.account_statement())];
         let mut kept = Vec::new();
         for statement in &spec.policy {
-            let form = canonical(self.statement(statement));
-            if statements.iter().any(|(_, given)| *given == form) {
+            // The first release showed a statement without the operations that it includes.
+            let forms =
+                [&spelled_out(statement), statement].map(|form| canonical(self.statement(form)));
+            if statements.iter().any(|(_, given)| forms.contains(given)) {
                 kept.push(statement.clone());
-                shown.push(form);
+                shown.extend(forms);
             }
         }
 
@@ -152,6 +154,20 @@ impl Renderer<'_> {
         }
         rendered
     }
+}
+
+/// Adds the operations that those of the statement include, since each of AWS's stands alone.
+fn spelled_out(statement: &Statement) -> Statement {
+    let is_listed = |operation| statement.operations.contains(&operation);
+    let is_included = |operation: &Operation| {
+        !is_listed(*operation) && operation.included_in().is_some_and(is_listed)
+    };
+
+    let mut spelled_out = statement.clone();
+    spelled_out
+        .operations
+        .extend(Operation::ALL.iter().copied().filter(is_included));
+    spelled_out
 }
 
 fn document(version: &str, statements: &[String]) -> String {

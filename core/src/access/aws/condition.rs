@@ -108,7 +108,7 @@ impl Test {
         } = self.operator;
 
         let given = look_up(&self.key);
-        let (Values::Set(values) | Values::Spellings(values) | Values::Names(values)) = &given
+        let (Values::Set(values) | Values::Alternatives(values) | Values::Names(values)) = &given
         else {
             return Truth::Unknown;
         };
@@ -131,6 +131,9 @@ impl Test {
             fits(
                 &|wanted| match setting.identity.may_not_match(name, &wanted.text()) {
                     true if name.contains(['*', '?']) => Truth::False,
+                    _ if setting.identity.is_chosen_to_fit(name, wanted, budget) => comparison
+                        .holds_for_name(name, wanted, budget)
+                        .min(Truth::Unknown),
                     _ => comparison.holds_for_name(name, wanted, budget),
                 },
             )
@@ -149,8 +152,8 @@ impl Test {
                 .map(|value| value_fits(value).negated_if(is_negated))
         };
         match (&given, quantifier) {
-            // A second spelling must neither widen an Allow nor dodge a Deny.
-            (Values::Spellings(_), _) => Truth::agreed(each()),
+            // A second spelling or account must neither widen an Allow nor dodge a Deny.
+            (Values::Alternatives(_), _) => Truth::agreed(each()),
             (Values::Names(_), _) => {
                 Truth::any(values.iter().map(name_fits)).negated_if(is_negated)
             }

@@ -33,8 +33,8 @@ pub enum Values {
     Unknown,
     /// None means that the call lacks the key. A single value is a set of one.
     Set(Vec<String>),
-    /// One name that is spelled in several cases, each with a value.
-    Spellings(Vec<String>),
+    /// What should be one value, such as that of a name which is spelled in several cases.
+    Alternatives(Vec<String>),
     /// What the caller is, under each of its names. These may have wildcards.
     Names(Vec<String>),
 }
@@ -59,7 +59,7 @@ impl Values {
 
     fn named<'p>(name: &str, pairs: impl Iterator<Item = (&'p String, &'p String)>) -> Self {
         let spellings = pairs.filter(|(given, _)| given.to_lowercase() == name);
-        Self::Spellings(spellings.map(|(_, value)| value.clone()).collect())
+        Self::Alternatives(spellings.map(|(_, value)| value.clone()).collect())
     }
 }
 
@@ -83,9 +83,16 @@ pub fn source_of(key: &str) -> Source {
 fn of_setting(key: &str) -> Option<fn(&Setting, &str) -> Values> {
     Some(match key {
         "aws:principalarn" => |setting, _| Values::names(setting.identity.arns()),
-        "aws:principalaccount" | "kms:calleraccount" => {
-            |setting, _| Values::names(setting.identity.arns().map(account_in_arn))
-        }
+        "aws:principalaccount" | "kms:calleraccount" => |setting, _| {
+            Values::Alternatives(
+                setting
+                    .identity
+                    .accounts()
+                    .into_iter()
+                    .map(str::to_owned)
+                    .collect(),
+            )
+        },
         "aws:username" => |setting, _| Values::names(setting.identity.user_names()),
         "aws:requestedregion" => |setting, _| Values::maybe(setting.key_arn.split(':').nth(3)),
         "aws:resourceaccount" => |setting, _| Values::one(account_in_arn(&setting.key_arn)),

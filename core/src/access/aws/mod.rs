@@ -152,8 +152,11 @@ impl Statement {
 
     fn is_about(&self, key_arn: &str, budget: &Budget) -> Truth {
         self.resources.has(|resource| match Pattern::new(resource) {
-            Some(pattern) if !resource.contains("${") => pattern.matches_arn(key_arn, budget),
-            _ => Truth::Unknown,
+            _ if resource.contains("${") => Truth::Unknown,
+            // In a resource, a wildcard at the end runs over the colons that follow.
+            Some(pattern) if resource.ends_with('*') => pattern.matches(key_arn, budget),
+            Some(pattern) => pattern.matches_arn(key_arn, budget),
+            None => Truth::Unknown,
         })
     }
 

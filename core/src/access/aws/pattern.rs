@@ -78,8 +78,17 @@ impl Pattern {
 
         let parts = |text| Vec::from_iter(str::splitn(text, ARN_PARTS, ':'));
         let (own, given) = (parts(&self.0), parts(arn));
-        if own.len() != ARN_PARTS || given.len() != ARN_PARTS {
+        if given.len() != ARN_PARTS {
             return Truth::False;
+        }
+        // AWS does not say whether a last wildcard stands for the parts that a short pattern lacks.
+        if own.len() != ARN_PARTS {
+            let may_match = self.0.ends_with(ANY_TEXT) && self.matches(arn, budget) != Truth::False;
+            return if may_match {
+                Truth::Unknown
+            } else {
+                Truth::False
+            };
         }
         Truth::all(
             own.iter()

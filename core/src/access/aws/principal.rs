@@ -1,5 +1,7 @@
 //! Whom a statement is about, and which IAM names a service account goes by.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::Truth;
@@ -110,6 +112,41 @@ impl Identity {
         name != self.own_arn && name != arn && would_capture(name, arn, self.account())
     }
 
+    /// Whether a pattern fits this name only by what the service account happens to be called.
+    /// Whoever owns a namespace chooses that, and could so pass for `role/*-admin`.
+    pub(super) fn is_chosen_to_fit(&self, name: &str, pattern: &Pattern, budget: &Budget) -> bool {
+        let Some((namespace, _)) =
+            role_in_arn(name, self.account()).filter(|_| name == self.own_arn)
+        else {
+            return false;
+        };
+
+        let text = pattern.text();
+        let is_meant = [namespace, "*"]
+            .iter()
+            .any(|path| text.contains(&format!(":role/{path}/")));
+        let nameless = role_arn(self.account(), "\0", "\0");
+        !is_meant
+            && !text.eq_ignore_ascii_case(name)
+            && pattern.matches(&nameless, budget) != Truth::True
+    }
+
+    /// The accounts of its mapped names. Without one it is in the key's account.
+    pub(super) fn accounts(&self) -> BTreeSet<&str> {
+        let mapped = self.mapped_arns.iter().map(|arn| account_in_arn(arn));
+        let mut accounts = BTreeSet::from_iter(mapped.map(|account| {
+            if account == "*" {
+                self.account()
+            } else {
+                account
+            }
+        }));
+        if accounts.is_empty() {
+            accounts.insert(self.account());
+        }
+        accounts
+    }
+
     pub(super) fn user_names(&self) -> impl Iterator<Item = &str> {
         let users = self.mapped_arns.iter().filter(|arn| arn.contains(":user/"));
         users.filter_map(|arn| arn.rsplit('/').next())
@@ -201,6 +238,9 @@ impl Named {
         }
         if is_account_number(text) {
             return Some(Self::Account(text.to_owned()));
+        }
+        if text.starts_with("arn:aws:iam::cloudfront:user/") {
+            return Some(Self::Outsider(text.to_owned()));
         }
 
         let [_, _, service, _, account, resource] = arn_parts(text)?;

@@ -116,7 +116,7 @@ impl Part {
 /// A variable stands for one value, so a set or an ambiguous spelling gives it none that is known.
 fn single_values(values: Values) -> Option<Vec<String>> {
     match values {
-        Values::Set(values) | Values::Spellings(values) if values.len() <= 1 => Some(values),
+        Values::Set(values) | Values::Alternatives(values) if values.len() <= 1 => Some(values),
         Values::Names(names) if !names.iter().any(|name| name.contains(['*', '?'])) => Some(names),
         _ => None,
     }

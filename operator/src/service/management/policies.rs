@@ -50,6 +50,17 @@ fn shown(spec: &KmsKeySpec, annotations: &Annotations, renderer: &Renderer<'_>) 
     given.cloned().unwrap_or_else(|| renderer.render(spec))
 }
 
+/// What keeps a document that the spec would not be shown as.
+fn annotations_for(spec: &KmsKeySpec, document: &str, renderer: &Renderer<'_>) -> Annotations {
+    if renderer.render(spec) == document {
+        return Annotations::new();
+    }
+    Annotations::from([
+        (DOCUMENT_ANNOTATION.to_owned(), document.to_owned()),
+        (DIGEST_ANNOTATION.to_owned(), digest_of(spec)),
+    ])
+}
+
 /// The key's policy as a document.
 pub(super) fn document_of(key: &KeyView<'_>, arn: &str) -> String {
     let unreadable = KmsKeySpec::default();
@@ -134,11 +145,7 @@ impl Manager<'_> {
         };
         self.check_for_lockout(&spec, key, arn)?;
 
-        let mut annotations = Annotations::new();
-        if renderer.render(&spec) != document {
-            annotations.insert(DOCUMENT_ANNOTATION.to_owned(), document.to_owned());
-            annotations.insert(DIGEST_ANNOTATION.to_owned(), digest_of(&spec));
-        }
+        let annotations = annotations_for(&spec, document, &renderer);
         Ok((spec, annotations))
     }
 
@@ -194,9 +201,20 @@ impl Manager<'_> {
                 return Ok(json!({"spec": {}}));
             }
 
-            // A policy that denies deletion to everyone suspends `spec.scheduledDeletion`.
             let deletion_days = spec.deletion_days();
-            let (spec, annotations) = self.with_document(spec, document, key, &arn)?;
+            let old_statements = spec.policy.clone();
+            let (mut spec, mut annotations) = self.with_document(spec, document, key, &arn)?;
+
+            // Rewording the default policy does not take the key from the one who put it.
+            let is_default = |text| {
+                Policy::parse(text).is_ok_and(|policy| policy.is_default_for(account_in_arn(&arn)))
+            };
+            if is_default(&present) && is_default(document) && !old_statements.is_empty() {
+                spec.policy = old_statements;
+                annotations = annotations_for(&spec, document, &renderer(key, &arn));
+            }
+
+            // A policy that denies deletion to everyone suspends `spec.scheduledDeletion`.
             if spec.deletion_days() != deletion_days {
                 let problem = "the policy would start or stop the key's deletion; remove \
                                spec.scheduledDeletion first";
