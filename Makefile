@@ -14,7 +14,7 @@ help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
 
 test: ## Run every test that needs no cluster
-	@scripts/need rust softhsm curl python promtool jq openssl java ssh-keygen age modules
+	@scripts/need rust softhsm curl python promtool jq openssl java ssh-keygen age modules node jose
 	cargo test --locked --workspace
 ifdef VECTORS
 	$(MAKE) vectors
@@ -75,7 +75,7 @@ services: ## Run the tests that need a server from conda-forge
 	cargo test --locked --workspace --test services -- --test-threads 4
 
 clients: ## Use OpenTofu, cosign and sops against keyfold dev
-	@scripts/need rust softhsm curl opentofu cosign sops
+	@scripts/need rust softhsm curl opentofu cosign sops vault
 	cargo test --locked --workspace --test clients
 
 # `make services` runs a sample of this.

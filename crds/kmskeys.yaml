@@ -75,6 +75,7 @@ spec:
                 description: The kind of key material. The default is AES_256. Immutable.
                 enum:
                 - AES_256
+                - AES_256_SIV
                 - HMAC_224
                 - HMAC_256
                 - HMAC_384
@@ -268,6 +269,42 @@ spec:
                 description: Free text that describe returns.
                 maxProperties: 50
                 type: object
+              transit:
+                description: 'Makes the key behave as one of Vault''s transit engine: it has an HMAC key, and may be derived. Immutable.'
+                nullable: true
+                properties:
+                  cipher:
+                    description: What an AES_256 key encrypts with in Vault's format. The default is aes256-gcm96.
+                    enum:
+                    - aes256-gcm96
+                    - aes128-gcm96
+                    - chacha20-poly1305
+                    type: string
+                  convergent:
+                    description: Whether equal plaintexts give equal ciphertexts. It needs derived.
+                    type: boolean
+                  derived:
+                    description: Whether each context gets a key of its own.
+                    type: boolean
+                  importedVersions:
+                    description: The versions that come from a backup of Vault's. Keyfold never makes these.
+                    nullable: true
+                    properties:
+                      first:
+                        description: The number of the oldest. It is above 1 if Vault has trimmed the key.
+                        format: int32
+                        minimum: 1.0
+                        type: integer
+                      last:
+                        description: The number of the newest.
+                        format: int32
+                        minimum: 1.0
+                        type: integer
+                    required:
+                    - first
+                    - last
+                    type: object
+                type: object
               usage:
                 description: 'What the key is for. The default follows from keySpec: ENCRYPT_DECRYPT for RSA, SIGN_VERIFY for ECC. Immutable.'
                 enum:
@@ -293,10 +330,14 @@ spec:
               rule: '(has(self.keyStore) ? self.keyStore : '''') == (has(oldSelf.keyStore) ? oldSelf.keyStore : '''')'
             - message: origin HSM cannot have keyStore
               rule: '!has(self.origin) || self.origin != ''HSM'' || !has(self.keyStore)'
+            - message: transit is immutable
+              rule: has(self.transit) == has(oldSelf.transit) && (!has(self.transit) || self.transit == oldSelf.transit)
+            - message: no HSM has AES_256_SIV
+              rule: '!has(self.origin) || self.origin != ''HSM'' || !has(self.keySpec) || self.keySpec != ''AES_256_SIV'''
             - message: a key of this keySpec cannot have this usage
-              rule: '!has(self.usage) || [has(self.keySpec) ? self.keySpec : ''AES_256''].all(s, self.usage == ''ENCRYPT_DECRYPT'' ? s == ''AES_256'' || s.startsWith(''RSA'') : self.usage == ''SIGN_VERIFY'' ? s.startsWith(''RSA'') || s.startsWith(''E'') || s.startsWith(''ML_DSA'') : s.startsWith(self.usage == ''GENERATE_HMAC'' ? ''HMAC'' : self.usage == ''KEY_AGREEMENT'' ? ''ECC_P'' : ''ML_KEM''))'
-            - message: only AES_256 can have partitionBy
-              rule: '!has(self.keySpec) || self.keySpec == ''AES_256'' || !has(self.partitionBy) || size(self.partitionBy) == 0'
+              rule: '!has(self.usage) || [has(self.keySpec) ? self.keySpec : ''AES_256''].all(s, self.usage == ''ENCRYPT_DECRYPT'' ? s.startsWith(''AES'') || s.startsWith(''RSA'') : self.usage == ''SIGN_VERIFY'' ? s.startsWith(''RSA'') || s.startsWith(''E'') || s.startsWith(''ML_DSA'') : s.startsWith(self.usage == ''GENERATE_HMAC'' ? ''HMAC'' : self.usage == ''KEY_AGREEMENT'' ? ''ECC_P'' : ''ML_KEM''))'
+            - message: only AES_256 and AES_256_SIV can have partitionBy
+              rule: '!has(self.keySpec) || self.keySpec.startsWith(''AES'') || !has(self.partitionBy) || size(self.partitionBy) == 0'
             - message: origin HSM cannot have partitionBy
               rule: '!has(self.origin) || self.origin != ''HSM'' || !has(self.partitionBy) || size(self.partitionBy) == 0'
             - message: the policy denies ScheduleKeyDeletion to everyone

@@ -37,6 +37,8 @@ const AS_BASE64: &str =
     r#"#[serde(with = "crate::json::bytes")] #[schemars(with = "crate::json::Base64")]"#;
 const AS_EMBEDDED_JSON: &str =
     r#"#[serde(serialize_with = "crate::json::embedded")] #[schemars(with = "serde_json::Value")]"#;
+const FROM_EMBEDDED_OBJECT: &str = r#"#[serde(deserialize_with = "crate::json::object_as_text")] #[schemars(with = "serde_json::Map<String, serde_json::Value>")]"#;
+const AS_BASE64_LIST: &str = r#"#[serde(serialize_with = "crate::json::base64_list")] #[schemars(with = "Vec<crate::json::Base64>")]"#;
 const AS_CONTEXT: &str = r#"#[serde(default, deserialize_with = "crate::json::context")]"#;
 const SKIP_IF_EMPTY: &str = r#"#[serde(skip_serializing_if = "Vec::is_empty")]"#;
 const SKIP_IF_NONE: &str = r#"#[serde(skip_serializing_if = "Option::is_none")]"#;
@@ -172,7 +174,9 @@ fn add_json(
         let attribute = match (field.name(), field.r#type(), field.label()) {
             // Over HTTP the key is in the path, and a batch reads it apart from the other fields.
             ("key", ..) => "#[serde(skip)]".to_owned(),
-            ("jwk", ..) => AS_EMBEDDED_JSON.to_owned(),
+            ("jwk" | "keys", ..) => AS_EMBEDDED_JSON.to_owned(),
+            ("claims", ..) => FROM_EMBEDDED_OBJECT.to_owned(),
+            (_, Type::Bytes, Label::Repeated) => AS_BASE64_LIST.to_owned(),
             // A caller may ask for a data key without its plaintext.
             ("plaintext", ..) if !is_request && message.name().starts_with("DataKey") => {
                 format!("{AS_BASE64} {SKIP_IF_EMPTY}")

@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::{Args, Parser};
-use keyfold_agent::{Agent, AgentOptions, AwsListener, OperatorLink, Socket, SpoolOptions};
+use keyfold_agent::{
+    Agent, AgentOptions, AwsListener, OperatorLink, Socket, SpoolOptions, VaultListener,
+};
 use keyfold_core::Principal;
 use keyfold_proto::POD_SOCKET;
 use keyfold_runtime::audit::{AuditLog, WhenFull};
@@ -80,6 +82,9 @@ struct Serve {
     /// Also serve the AWS KMS protocol on this loopback address.
     #[arg(long)]
     aws: Option<std::net::SocketAddr>,
+    /// Also serve the protocol of Vault's transit engine on this loopback address.
+    #[arg(long)]
+    vault: Option<std::net::SocketAddr>,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -146,6 +151,10 @@ async fn serve(options: Serve, audit: AuditLog) -> anyhow::Result<()> {
     let drain = Drain::default();
     if let Some(address) = options.aws {
         let listener = AwsListener::bind(address).await?;
+        drain.spawn(listener.serve(agent.clone(), drain.clone()));
+    }
+    if let Some(address) = options.vault {
+        let listener = VaultListener::bind(address).await?;
         drain.spawn(listener.serve(agent.clone(), drain.clone()));
     }
     let socket = Socket::bind(&options.socket, SOCKET_MODE)?;

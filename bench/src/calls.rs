@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Stdio;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use keyfold_proto::json::to_base64;
 use keyfold_proto::v1;
 use keyfold_testkit::{from_base64, granted_key};
@@ -20,7 +20,7 @@ use crate::rig::{Operator, Sidecar};
 /// How many callers the load has at once.
 pub const CONNECTIONS: usize = 16;
 const BATCH_ITEMS: usize = 1000;
-const PER_CPU_SECOND: &str = "calls a CPU second";
+pub const PER_CPU_SECOND: &str = "calls a CPU second";
 
 /// gRPC puts a compression flag and a length before each message.
 const GRPC_PREFIX_BYTES: usize = 5;
@@ -71,6 +71,7 @@ fn check_data_key(sidecar: &Sidecar, protocol: Protocol, answer: &[u8]) -> anyho
             from_base64(&fields["Plaintext"]),
             from_base64(&fields["CiphertextBlob"]),
         ),
+        Protocol::Transit => bail!("its data keys are in another format"),
         Protocol::Grpc => {
             let key = v1::DataKeyResponse::decode(&answer[GRPC_PREFIX_BYTES..])?;
             (key.plaintext, key.ciphertext)

@@ -115,7 +115,7 @@ impl Target {
         let kind = match self.protocol {
             Protocol::Http => "http",
             Protocol::Grpc => "grpc",
-            Protocol::Aws => "aws",
+            Protocol::Aws | Protocol::Transit => "aws",
         };
         let (server, address) = start_baseline(agent, operator, kind, &self.answer)?;
 
@@ -224,7 +224,7 @@ impl Target {
             Protocol::Grpc => Sender::Http2(drive(
                 http2::handshake(TokioExecutor::new(), socket().await?).await?,
             )),
-            Protocol::Aws => {
+            Protocol::Aws | Protocol::Transit => {
                 let connection = TcpStream::connect(&self.address).await?;
                 connection.set_nodelay(true)?;
                 Sender::Http1(drive(http1::handshake(TokioIo::new(connection)).await?))
@@ -238,6 +238,9 @@ impl Target {
             Protocol::Grpc => Request::post(path)
                 .header("content-type", "application/grpc")
                 .header("te", "trailers"),
+            Protocol::Transit => Request::post(path)
+                .header("host", "127.0.0.1")
+                .header("x-vault-token", "root"),
             Protocol::Aws => Request::post("/")
                 .header("host", "127.0.0.1")
                 .header("content-type", "application/x-amz-json-1.1")

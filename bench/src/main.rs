@@ -19,6 +19,7 @@ mod rig;
 mod size;
 mod stores;
 mod streams;
+mod transit;
 
 use std::path::Path;
 
@@ -29,8 +30,9 @@ use self::report::Report;
 /// A group of measurements. It is given the path of the agent's program.
 type Section = fn(&Path, &mut Report) -> anyhow::Result<()>;
 
-const SECTIONS: [(&str, Section); 10] = [
+const SECTIONS: [(&str, Section); 11] = [
     ("calls", calls::warm),
+    ("transit", transit::run),
     ("batch", calls::batch),
     ("remote", calls::remote),
     ("streams", streams::run),

@@ -6,4 +6,6 @@ pub enum Protocol {
     Http,
     Grpc,
     Aws,
+    /// That of Vault's transit engine.
+    Transit,
 }

@@ -78,6 +78,7 @@ pub struct Sidecar {
     pub socket: String,
     /// The TCP address of its AWS KMS API.
     pub aws: String,
+    pub transit: String,
     pub milliseconds_to_ready: f64,
     audit: PathBuf,
 }
@@ -86,6 +87,7 @@ impl Sidecar {
     pub fn start(program: &Path, operator: &Operator) -> anyhow::Result<Self> {
         let socket = operator.path("agent.sock").display().to_string();
         let aws = free_address()?.to_string();
+        let transit = free_address()?.to_string();
         let audit = operator.path("agent.log");
         fs::write(operator.path("token"), "default:default")?;
 
@@ -98,6 +100,8 @@ impl Sidecar {
             &socket,
             "--aws",
             &aws,
+            "--vault",
+            &transit,
             "--ca",
             &operator.certificate,
         ]);
@@ -129,6 +133,7 @@ impl Sidecar {
             process,
             socket,
             aws,
+            transit,
             milliseconds_to_ready: started.elapsed().as_secs_f64() * 1e3,
             audit,
         })
@@ -139,6 +144,7 @@ impl Sidecar {
         match protocol {
             Protocol::Http | Protocol::Grpc => &self.socket,
             Protocol::Aws => &self.aws,
+            Protocol::Transit => &self.transit,
         }
     }
 

@@ -71,6 +71,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         socket: None,
         caller,
         aws: None,
+        vault: None,
         audit: options.audit,
         config: options.config,
         backup: options.backup,

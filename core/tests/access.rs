@@ -37,6 +37,7 @@ fn terms(partition_by: &[&str], rules: Vec<Rule>) -> Terms {
         aliases: vec![],
         state: KeyState::Enabled,
         key_store_refusal: None,
+        transit: None,
         home: String::new(),
         policy_notes: Vec::new(),
         caching: Caching::Auto,

@@ -6,7 +6,7 @@ use keyfold_core::SecretKey;
 use keyfold_core::crypto::pairs::{Message, PublicKey};
 use keyfold_core::crypto::primitives::{
     BulkCipher, gcm_decrypt, gcm_encrypt, hkdf_sha256, hmac, hmac_sha256, kbkdf, kwp_unwrap,
-    kwp_wrap, oaep_decrypt,
+    kwp_wrap, oaep_decrypt, siv_decrypt, siv_encrypt,
 };
 use keyfold_core::model::specs::{Algorithm, KeySpec};
 use serde_json::Value;
@@ -71,6 +71,27 @@ fn aes_256_gcm_in_both_libraries() {
         assert_eq!(
             [short == sealed, bulk == sealed],
             [expected.is_some(); 2],
+            "{case}"
+        );
+    }
+}
+
+#[test]
+fn aes_siv_with_two_256_bit_keys() {
+    let cases = wycheproof("aes_siv_cmac_test.json", |group| group["keySize"] == 512);
+    assert!(cases.len() > 140);
+
+    for case in cases {
+        let key = bytes(&case, "key").try_into().unwrap();
+        let [aad, message, sealed] = ["aad", "msg", "ct"].map(|field| bytes(&case, field));
+        let is_valid = case["result"] == "valid";
+
+        let opened =
+            siv_decrypt(&key, &[&aad], &sealed).map(|plaintext| plaintext.expose().to_vec());
+        assert_eq!(opened.as_ref(), is_valid.then_some(&message), "{case}");
+        assert_eq!(
+            siv_encrypt(&key, &[&aad], &message) == sealed,
+            is_valid,
             "{case}"
         );
     }

@@ -13,6 +13,8 @@ use keyfold_core::formats::audit::Verifier;
 use keyfold_core::formats::ciphertext::Ciphertext;
 use keyfold_core::formats::envelope::{ChunkCipher, Opener, Preamble};
 use keyfold_core::formats::record::Header;
+use keyfold_core::formats::vault::{self, TransitMaterial};
+use keyfold_core::formats::vault_backup::VaultBackup;
 use keyfold_core::model::specs::KeySpec;
 use keyfold_core::roots::RootName;
 use keyfold_core::{Context, KeyRef, Principal, Request, SecretKey};
@@ -21,7 +23,7 @@ use keyfold_operator::mirror::Location;
 use keyfold_operator::recovery::{Share, combine};
 use keyfold_operator::resources::{KeyGrantSpec, KmsKeySpec, Resource, RotationPolicySpec};
 use keyfold_operator::yaml;
-use keyfold_proto::export::ExportLine;
+use keyfold_proto::export::{ExportLine, VaultLine};
 use keyfold_proto::{BatchRequest, BoundedStreamRequest, Operation};
 use prost::Message as _;
 
@@ -52,6 +54,8 @@ targets!(
     http_requests,
     grpc_requests,
     aws_requests,
+    vault_requests,
+    vault_data,
     policies,
     manifests,
     exports,
@@ -202,6 +206,53 @@ fn grpc_requests(input: &[u8]) -> Option<()> {
 fn aws_requests(input: &[u8]) -> Option<()> {
     let (operation, body) = first_line(input)?;
     keyfold_agent::parse_aws_request(&format!("TrentService.{operation}"), body).ok()
+}
+
+/// The transit endpoint, for each kind of key. The input is as for [`http_requests`].
+fn vault_requests(input: &[u8]) -> Option<()> {
+    let (line, body) = first_line(input)?;
+    let (method, uri) = line.split_once(' ')?;
+    let (method, uri) = (method.parse().ok()?, uri.parse().ok()?);
+
+    let specs = [
+        KeySpec::Aes256,
+        KeySpec::P521,
+        KeySpec::Rsa2048,
+        KeySpec::Ed25519,
+    ];
+    let results = specs.map(|spec| keyfold_agent::parse_vault_request(&method, &uri, body, spec));
+    results.into_iter().find_map(Result::ok)
+}
+
+/// Vault's backups, its ciphertexts in a line of an export, and a transit version's material.
+fn vault_data(input: &[u8]) -> Option<()> {
+    if let Some(material) = TransitMaterial::unpack(&input.to_vec().into()) {
+        assert_eq!(material.pack().expose(), input);
+    }
+    if let Some(line) = VaultLine::parse(input, "ciphertext") {
+        let line = line.ok()?;
+        assert_eq!(
+            serde_json::from_slice::<String>(&input[line.ciphertext_at])
+                .ok()
+                .as_ref(),
+            Some(&line.ciphertext)
+        );
+        return vault::decode(line.ciphertext.as_bytes()).ok().map(drop);
+    }
+
+    let backup = VaultBackup::parse(str::from_utf8(input).ok()?).ok()?;
+    let numbers = backup
+        .transit
+        .imported_versions
+        .expect("a backup has versions");
+    assert!(
+        backup
+            .versions
+            .iter()
+            .map(|version| version.number)
+            .eq(numbers.first..=numbers.last)
+    );
+    Some(())
 }
 
 /// AWS key policy documents.

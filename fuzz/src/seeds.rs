@@ -197,6 +197,36 @@ pub fn aws_requests() -> Seeds {
     ])
 }
 
+pub fn vault_requests() -> Seeds {
+    texts(&[
+        "POST /v1/transit/encrypt/a\n{\"plaintext\": \"AA==\", \"context\": \"AA==\", \"key_version\": \"1\"}",
+        "PUT /v1/a/b/rewrap/A_b\n{\"batch_input\": [{\"ciphertext\": \"vault:v1:AAAA\", \"reference\": 1}]}",
+        "POST /v1/transit/datakey/wrapped/a\n{\"bits\": 128}",
+        "POST /v1/transit/sign/a/sha2-384\n{\"input\": \"AA==\", \"prehashed\": true, \"salt_length\": \"hash\"}",
+        "POST /v1/transit/verify/a\n{\"signature\": \"vault:v2:AAAA\", \"marshaling_algorithm\": \"jws\"}",
+        "POST /v1/transit/keys/a\n{\"derived\": true, \"auto_rotate_period\": \"720h\"}",
+        "POST /v1/transit/keys/a/config\n{\"min_decryption_version\": 2}",
+        "GET /v1/transit/keys?list=true\n",
+    ])
+}
+
+pub fn vault_data() -> Seeds {
+    let backups = [
+        include_str!("../../cli/tests/frozen/vault-1/aes256-gcm96-convergent.backup"),
+        include_str!("../../cli/tests/frozen/vault-1/ecdsa-p256.backup"),
+        include_str!("../../cli/tests/frozen/vault-1/ed25519.backup"),
+    ];
+    // The parser takes the JSON inside the base64 too, and changes to that reach further.
+    let decoded =
+        backups.map(|text| keyfold_proto::json::from_base64(text.trim()).expect("base64"));
+
+    let others = texts(&[
+        backups[0],
+        r#"{"ciphertext": "vault:v1:AAAA", "context": "AA=="}"#,
+    ]);
+    [decoded.into(), others].concat()
+}
+
 pub fn policies() -> Seeds {
     texts(&[r#"{"Version": "2012-10-17", "Statement": [
         {"Sid": "root", "Effect": "Allow", "Principal": {"AWS": "arn:aws:iam::000000000000:root"}, "Action": "kms:*", "Resource": "*"},

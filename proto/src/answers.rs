@@ -23,6 +23,12 @@ fn secret(plaintext: Option<SecretBytes>) -> Vec<u8> {
     plaintext.map(SecretBytes::into_exposed).unwrap_or_default()
 }
 
+fn text(output: Option<Vec<u8>>) -> String {
+    output
+        .and_then(|bytes| String::from_utf8(bytes).ok())
+        .unwrap_or_default()
+}
+
 /// Reads something from the public key, or gives proto3's empty value if there is no key.
 fn of_public<T: Default>(key: &Option<PublicKey>, read: impl FnOnce(&PublicKey) -> T) -> T {
     key.as_ref().map(read).unwrap_or_default()
@@ -50,6 +56,13 @@ responses! {
     CiphertextResponse {
         ciphertext: outcome.output.unwrap_or_default(),
         algorithm: (outcome.algorithm != Algorithm::AesGcm).then(|| outcome.algorithm.to_string())
+    }
+    CiphertextsResponse {
+        ciphertexts: outcome.outputs
+    }
+    JwtResponse {
+        token: text(outcome.output),
+        version_id: outcome.version.id.to_text()
     }
     PlaintextResponse {
         plaintext: secret(outcome.plaintext)
@@ -109,6 +122,7 @@ responses! {
         version_id: outcome.version.id.as_bytes().to_vec(),
         algorithm: outcome.algorithm.to_string(),
         output: outcome.output,
+        outputs: outcome.outputs,
         plaintext: outcome.plaintext.map(SecretBytes::into_exposed),
         public_key: outcome.public_key.as_ref().map(|key| key.der().to_vec()),
         public_key_spec: of_public(&outcome.public_key, |key| key.spec.to_string()),
@@ -118,6 +132,14 @@ responses! {
             .source
             .map(|(_, algorithm)| algorithm.to_string())
             .unwrap_or_default()
+    }
+}
+
+impl From<Outcome> for v1::JwksResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self {
+            keys: text(outcome.output),
+        }
     }
 }
 
@@ -155,6 +177,7 @@ impl TryFrom<v1::ExecuteResponse> for Outcome {
             },
             algorithm: keyword_or_default(&response.algorithm, "algorithm")?,
             output: response.output,
+            outputs: response.outputs,
             public_key: response.public_key.map(public_key).transpose()?,
             // An algorithm that this release does not know is left out.
             algorithms: response

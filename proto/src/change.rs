@@ -15,7 +15,11 @@ impl Action {
                 json!({"grant": request.name})
             }
             Self::ScheduleKeyDeletion(request) => json!({"window_days": request.window_days}),
-            Self::ImportKeyMaterial(request) => json!({"expires_at": request.expires_at}),
+            Self::ImportKeyMaterial(request) => match request.version {
+                Some(version) => json!({"version": version}),
+                None => json!({"expires_at": request.expires_at}),
+            },
+            Self::SetMinDecryptVersion(request) => json!({"min_decrypt_version": request.version}),
             Self::UpdateKeyDescription(request) => json!({"description": request.text}),
             Self::PutKeyPolicy(request) => json!({"policy": request.text}),
             Self::TagResource(request) => json!({"tags": request.tags}),

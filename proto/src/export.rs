@@ -1,10 +1,12 @@
 //! Reads one line of a database export: a JSON object that holds a wrapped key, in the same form as
 //! the socket's answers.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use keyfold_core::error::quoted;
 use keyfold_core::formats::ciphertext::Ciphertext;
+use keyfold_core::formats::vault;
 use keyfold_core::{Context, ErrorCode, KeyId, KmsError};
 use serde_json::value::RawValue;
 
@@ -57,9 +59,21 @@ impl ExportLine {
         });
         let version = value_of(&fields, "version")?
             .filter(|text| key_id.is_some() && text.parse::<u32>().is_ok());
-        let context = value_of(&fields, "context")?
-            .map(parse_context)
-            .transpose()?;
+        let context = match value_of(&fields, "context")?.map(parse_context).transpose() {
+            // A line that came from Vault keeps its two fields, and they stay its context.
+            Err(error) => Some(
+                VaultLine::context_in(&fields)
+                    .ok()
+                    .filter(is_base64)
+                    .ok_or(error)
+                    .and_then(Context::from_map)?,
+            ),
+            Ok(None) => Some(VaultLine::context_in(&fields).unwrap_or_default())
+                .filter(is_base64)
+                .map(Context::from_map)
+                .transpose()?,
+            Ok(own) => own,
+        };
 
         // Each value is a slice of the line, so its address gives its place.
         let place = |text: &str| {
@@ -74,6 +88,13 @@ impl ExportLine {
             ciphertext,
         }))
     }
+}
+
+fn is_base64(context: &BTreeMap<String, String>) -> bool {
+    !context.is_empty()
+        && context
+            .values()
+            .all(|text| crate::json::from_base64(text).is_ok())
 }
 
 /// The JSON text of the field `name`, which must not be repeated.
@@ -103,4 +124,47 @@ fn invalid(what: &str, error: serde_json::Error) -> KmsError {
     let problem = format!("{what}: {error}");
     let shortened: String = problem.chars().take(MAX_ERROR_CHARS).collect();
     ErrorCode::Validation.because(shortened)
+}
+
+/// A line whose field holds a ciphertext in Vault's format.
+pub struct VaultLine {
+    pub ciphertext: String,
+    pub ciphertext_at: Range<usize>,
+    /// The line's `context` and `associated_data`, as Vault was given them.
+    pub context: BTreeMap<String, String>,
+}
+
+impl VaultLine {
+    /// `None` for any other line, which [`ExportLine::parse`] reads or explains.
+    pub fn parse(line: &[u8], field: &str) -> Option<Result<Self, KmsError>> {
+        let json = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+        let Fields::<String, &RawValue>(fields) = serde_json::from_slice(json).ok()?;
+
+        let text = value_of(&fields, field).ok()??;
+        let ciphertext = serde_json::from_str::<String>(text)
+            .ok()
+            .filter(|text| vault::has_prefix(text.as_bytes()))?;
+        let start = text.as_ptr().addr() - line.as_ptr().addr();
+
+        Some(Self::context_in(&fields).map(|context| Self {
+            ciphertext,
+            ciphertext_at: start..start + text.len(),
+            context,
+        }))
+    }
+
+    fn context_in(fields: &[(String, &RawValue)]) -> Result<BTreeMap<String, String>, KmsError> {
+        let mut context = BTreeMap::new();
+        for name in [vault::DERIVATION_CONTEXT, vault::ASSOCIATED_DATA] {
+            let given =
+                serde_json::from_str::<Option<String>>(value_of(fields, name)?.unwrap_or("null"));
+            let given = given.map_err(|error| invalid(name, error))?;
+            context.extend(
+                given
+                    .filter(|text| !text.is_empty())
+                    .map(|text| (name.to_owned(), text)),
+            );
+        }
+        Ok(context)
+    }
 }

@@ -128,3 +128,13 @@ pub fn embedded<S: Serializer>(json: &str, serializer: S) -> Result<S::Ok, S::Er
         .unwrap_or_default()
         .serialize(serializer)
 }
+
+/// Reads an object into a field that gRPC carries as JSON text.
+pub fn object_as_text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let fields = serde_json::Map::deserialize(deserializer)?;
+    Ok(serde_json::Value::from(fields).to_string())
+}
+
+pub fn base64_list<S: Serializer>(list: &[Vec<u8>], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(list.iter().map(|bytes| Base64Of(bytes)))
+}

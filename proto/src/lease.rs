@@ -12,7 +12,7 @@ use keyfold_core::model::version::VersionRef;
 use keyfold_core::{ErrorCode, KeyName, KmsError, Operation, Terms};
 
 use crate::v1::rule::Context;
-use crate::{keyword, keyword_or_default, malformed, parsed, v1};
+use crate::{keyword, keyword_or_default, malformed, parsed, transit_in, transit_json, v1};
 
 impl From<KeyName> for v1::KeyName {
     fn from(KeyName { namespace, name }: KeyName) -> Self {
@@ -54,6 +54,7 @@ impl v1::LeaseResponse {
             subkeys: wrapped(Purpose::Encryption),
             derivation_subkeys: wrapped(Purpose::Derivation),
             mac_subkeys: wrapped(Purpose::Mac),
+            transit_subkeys: wrapped(Purpose::Transit),
             terms: Some(lease.terms.into()),
             lifetime_ms: lease.lifetime.min(MAX_LEASE).as_millis() as u32,
             public_key,
@@ -79,6 +80,7 @@ impl v1::LeaseResponse {
             (Purpose::Encryption, self.subkeys),
             (Purpose::Derivation, self.derivation_subkeys),
             (Purpose::Mac, self.mac_subkeys),
+            (Purpose::Transit, self.transit_subkeys),
         ];
         let subkeys = lists
             .into_iter()
@@ -135,6 +137,7 @@ impl From<Terms> for v1::Terms {
             usage: terms.usage.to_string(),
             has_unique_numbers: terms.has_unique_numbers,
             origin: terms.origin.to_string(),
+            transit_json: terms.transit.map(transit_json),
             aliases: terms.aliases,
             state: terms.state.to_string(),
             key_store_refusal: terms.key_store_refusal,
@@ -164,6 +167,7 @@ impl TryFrom<v1::Terms> for Terms {
             usage: keyword_or_default(&terms.usage, "usage")?,
             has_unique_numbers: terms.has_unique_numbers,
             origin: keyword(&terms.origin, "origin")?,
+            transit: transit_in(terms.transit_json)?,
             aliases: terms.aliases,
             state: keyword(&terms.state, "state")?,
             key_store_refusal: terms.key_store_refusal,

@@ -22,6 +22,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use keyfold_core::model::keyword::Keyword;
+use keyfold_core::model::transit::Transit;
 use keyfold_core::{ErrorCode, KmsError};
 
 pub use answers::random_bytes;
@@ -30,7 +31,7 @@ pub use batch::{
     check_item_size,
 };
 pub use change::grant_change;
-pub use management::{Action, ManageCall, Managed};
+pub use management::{Action, LIST_VERSIONS, ManageCall, Managed};
 pub use metadata::{KeyPage, PageRequest};
 pub use operations::optional_key;
 pub use status::{REQUEST_ID_HEADER, from_status, to_status};
@@ -95,4 +96,13 @@ fn keyword_or_default<T: Keyword + Default>(text: &str, field: &str) -> Result<T
     } else {
         keyword(text, field)
     }
+}
+
+pub fn transit_json(transit: Transit) -> String {
+    serde_json::json!(transit).to_string()
+}
+
+pub fn transit_in(json: Option<String>) -> Result<Option<Transit>, KmsError> {
+    let transit = json.map(|json| serde_json::from_str(&json));
+    transit.transpose().map_err(|_| malformed("transit"))
 }

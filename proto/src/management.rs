@@ -8,6 +8,9 @@ pub use crate::v1::manage_request::Action;
 pub use crate::v1::manage_response::Answer as Managed;
 use crate::{malformed, v1};
 
+/// The text of an inquiry that describes a key, and lists its versions.
+pub const LIST_VERSIONS: &str = "ListVersions";
+
 /// A management action, and whether it goes by Keyfold's own rules or by those of AWS KMS.
 pub enum ManageCall {
     Plain(v1::ManageRequest),
@@ -56,6 +59,7 @@ impl Action {
             Self::DeleteAlias(_) => "DeleteAlias",
             Self::EnableKeyRotation(_) => "EnableKeyRotation",
             Self::DisableKeyRotation(_) => "DisableKeyRotation",
+            Self::SetMinDecryptVersion(_) => "SetMinDecryptVersion",
             Self::RetireGrant(_) => "RetireGrant",
             Self::ListRetirableGrants(_) => "ListRetirableGrants",
             Self::Inquire(request) => inquiry(request).name(),
@@ -95,6 +99,8 @@ impl Action {
             Self::DisableKeyRotation(request) => {
                 (&request.key, Some(Operation::DisableKeyRotation))
             }
+            // It disables versions.
+            Self::SetMinDecryptVersion(request) => (&request.key, Some(Operation::DisableKey)),
             Self::RetireGrant(request) => (&request.key, Some(Operation::RetireGrant)),
             Self::Inquire(request) => (&request.key, Some(inquiry(request))),
             Self::ListRetirableGrants(_) => ("", None),

@@ -4,7 +4,7 @@ use keyfold_core::model::metadata::{AliasDates, KeyMetadata};
 use keyfold_core::{ErrorCode, KeyName, KmsError};
 use serde::Serialize;
 
-use crate::{keyword, parsed, v1};
+use crate::{keyword, parsed, transit_in, transit_json, v1};
 
 const DEFAULT_PAGE_KEYS: u32 = 100;
 const MAX_PAGE_KEYS: u32 = 1000;
@@ -94,6 +94,7 @@ impl From<KeyMetadata> for v1::KeyMetadata {
             expires_at: key.expires_at.map(|time| time.to_string()),
             usage: key.usage.to_string(),
             origin: key.origin.to_string(),
+            transit_json: key.transit.map(transit_json),
             partition_by: key.partition_by,
             key_store: key.key_store,
             key_store_refusal: key.key_store_refusal,
@@ -142,6 +143,7 @@ impl TryFrom<v1::KeyMetadata> for KeyMetadata {
                 .map(|time| parsed(&time, "time"))
                 .transpose()?,
             origin: keyword(&key.origin, "origin")?,
+            transit: transit_in(key.transit_json)?,
             partition_by: key.partition_by,
             key_store: key.key_store,
             key_store_refusal: key.key_store_refusal,

@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use keyfold_core::crypto::pairs::Message;
 use keyfold_core::error::quoted;
 use keyfold_core::formats::envelope::Preamble;
+use keyfold_core::formats::jwt;
 use keyfold_core::model::keyword::Keyword;
-use keyfold_core::request::{Rewrap, Source, VersionChoice, key_length};
+use keyfold_core::request::{Format, Rewrap, Source, VersionChoice, key_length};
 use keyfold_core::{Context, ErrorCode, KeyRef, KmsError, Request, Task};
 
 use crate::{Operation, v1};
@@ -54,10 +55,29 @@ fn request(
     version: Option<VersionChoice>,
     task: Task,
 ) -> Result<Request, KmsError> {
+    request_in(None, key, context, algorithm, version, task)
+}
+
+/// As [`request`], for the operations that have a `format`.
+fn request_in(
+    format: Option<String>,
+    key: String,
+    context: BTreeMap<String, String>,
+    algorithm: Option<String>,
+    version: Option<VersionChoice>,
+    task: Task,
+) -> Result<Request, KmsError> {
+    let format = optional_keyword("format", format)?.unwrap_or_default();
+
     Ok(Request {
         algorithm: optional_keyword("algorithm", algorithm)?,
         version,
-        ..Request::new(optional_key(&key)?, Context::from_map(context)?, task)?
+        ..Request::in_format(
+            format,
+            optional_key(&key)?,
+            Context::from_map(context)?,
+            task,
+        )?
     })
 }
 
@@ -71,7 +91,15 @@ impl TryFrom<Operation> for Request {
                 let task = Task::Encrypt {
                     plaintext: fields.plaintext.into(),
                 };
-                request(fields.key, fields.context, fields.algorithm, None, task)
+                let version = version_choice(fields.version, None)?;
+                request_in(
+                    fields.format,
+                    fields.key,
+                    fields.context,
+                    fields.algorithm,
+                    version,
+                    task,
+                )
             }
             Operation::Decrypt(fields) => {
                 let version = version_choice(fields.version, fields.version_id)?;
@@ -85,7 +113,15 @@ impl TryFrom<Operation> for Request {
                     bytes: key_length(fields.bytes)?,
                     with_plaintext: fields.plaintext != Some(false),
                 };
-                request(fields.key, fields.context, None, None, task)
+                let version = version_choice(fields.version, None)?;
+                request_in(
+                    fields.format,
+                    fields.key,
+                    fields.context,
+                    None,
+                    version,
+                    task,
+                )
             }
             Operation::GenerateDataKeyPair(fields) => {
                 let task = Task::GenerateDataKeyPair {
@@ -105,7 +141,15 @@ impl TryFrom<Operation> for Request {
                     algorithm: optional_keyword("source_algorithm", fields.source_algorithm)?,
                 };
                 let task = Task::ReEncrypt(source.into());
-                request(fields.key, fields.context, fields.algorithm, None, task)
+                let version = version_choice(fields.version, None)?;
+                request_in(
+                    fields.format,
+                    fields.key,
+                    fields.context,
+                    fields.algorithm,
+                    version,
+                    task,
+                )
             }
             Operation::RewrapHeader(fields) => {
                 let rewrap = Rewrap {
@@ -128,7 +172,15 @@ impl TryFrom<Operation> for Request {
             }
             Operation::Sign(fields) => {
                 let task = Task::Sign(signed_message(fields.message, fields.message_type)?);
-                request(fields.key, no_context, fields.algorithm, None, task)
+                let version = version_choice(fields.version, None)?;
+                request_in(
+                    fields.format,
+                    fields.key,
+                    no_context,
+                    fields.algorithm,
+                    version,
+                    task,
+                )
             }
             Operation::Verify(fields) => {
                 let task = Task::Verify {
@@ -136,13 +188,28 @@ impl TryFrom<Operation> for Request {
                     signature: fields.signature,
                 };
                 let version = version_choice(fields.version, fields.version_id)?;
-                request(fields.key, no_context, fields.algorithm, version, task)
+                request_in(
+                    fields.format,
+                    fields.key,
+                    no_context,
+                    fields.algorithm,
+                    version,
+                    task,
+                )
             }
             Operation::GenerateMac(fields) => {
                 let task = Task::GenerateMac {
                     message: fields.message,
                 };
-                request(fields.key, no_context, fields.algorithm, None, task)
+                let version = version_choice(fields.version, None)?;
+                request_in(
+                    fields.format,
+                    fields.key,
+                    no_context,
+                    fields.algorithm,
+                    version,
+                    task,
+                )
             }
             Operation::VerifyMac(fields) => {
                 let version = version_choice(fields.version, fields.version_id)?;
@@ -150,7 +217,14 @@ impl TryFrom<Operation> for Request {
                     message: fields.message,
                     mac: fields.mac,
                 };
-                request(fields.key, no_context, fields.algorithm, version, task)
+                request_in(
+                    fields.format,
+                    fields.key,
+                    no_context,
+                    fields.algorithm,
+                    version,
+                    task,
+                )
             }
             Operation::DeriveSharedSecret(fields) => {
                 let version = version_choice(fields.version, fields.version_id)?;
@@ -169,6 +243,33 @@ impl TryFrom<Operation> for Request {
                     ciphertext: fields.ciphertext,
                 };
                 request(fields.key, no_context, fields.algorithm, version, task)
+            }
+            Operation::EncryptUnderAll(fields) => {
+                let task = Task::EncryptUnderAll {
+                    plaintext: fields.plaintext.into(),
+                };
+                request(fields.key, fields.context, None, None, task)
+            }
+            Operation::SignJwt(fields) => {
+                let algorithm = fields
+                    .algorithm
+                    .as_deref()
+                    .map(jwt::algorithm_named)
+                    .transpose()?;
+                let task = Task::SignJwt {
+                    claims: fields.claims,
+                    kind: fields.typ,
+                };
+                request(
+                    fields.key,
+                    no_context,
+                    algorithm.map(|named| named.to_string()),
+                    None,
+                    task,
+                )
+            }
+            Operation::GetJwks(fields) => {
+                request(fields.key, no_context, None, None, Task::GetJwks)
             }
             Operation::GetPublicKey(fields) => {
                 let version = version_choice(fields.version, fields.version_id)?;
@@ -205,6 +306,7 @@ impl From<&Request> for Operation {
         let key = text(request.key.as_ref()).unwrap_or_default();
         let context = request.context.pairs().clone();
         let algorithm = text(request.algorithm);
+        let format = text(Some(request.format).filter(|format| *format != Format::Keyfold));
         let (version, version_id) = match request.version {
             Some(VersionChoice::Number(number)) => (Some(number), None),
             Some(VersionChoice::Id(id)) => (None, Some(id.to_string())),
@@ -214,6 +316,8 @@ impl From<&Request> for Operation {
         match &request.task {
             Task::Encrypt { plaintext } => Self::Encrypt(v1::EncryptRequest {
                 key,
+                format,
+                version,
                 context,
                 algorithm,
                 plaintext: plaintext.expose().to_vec(),
@@ -231,6 +335,8 @@ impl From<&Request> for Operation {
                 with_plaintext,
             } => Self::GenerateDataKey(v1::GenerateDataKeyRequest {
                 key,
+                format,
+                version,
                 context,
                 bytes: Some(bytes as u32),
                 plaintext: Some(with_plaintext),
@@ -246,6 +352,8 @@ impl From<&Request> for Operation {
             }),
             Task::ReEncrypt(source) => Self::ReEncrypt(v1::ReEncryptRequest {
                 key,
+                format,
+                version,
                 context,
                 algorithm,
                 ciphertext: source.ciphertext.clone(),
@@ -276,12 +384,15 @@ impl From<&Request> for Operation {
             }),
             Task::Sign(message) => Self::Sign(v1::SignRequest {
                 key,
+                format,
+                version,
                 algorithm,
                 message: message.bytes.clone(),
                 message_type: Some(message.kind.to_string()),
             }),
             Task::Verify { message, signature } => Self::Verify(v1::VerifyRequest {
                 key,
+                format,
                 algorithm,
                 version,
                 version_id,
@@ -291,11 +402,14 @@ impl From<&Request> for Operation {
             }),
             Task::GenerateMac { message } => Self::GenerateMac(v1::GenerateMacRequest {
                 key,
+                format,
+                version,
                 algorithm,
                 message: message.clone(),
             }),
             Task::VerifyMac { message, mac } => Self::VerifyMac(v1::VerifyMacRequest {
                 key,
+                format,
                 algorithm,
                 version,
                 version_id,
@@ -319,6 +433,20 @@ impl From<&Request> for Operation {
                 version_id,
                 ciphertext: ciphertext.clone(),
             }),
+            Task::EncryptUnderAll { plaintext } => {
+                Self::EncryptUnderAll(v1::EncryptUnderAllRequest {
+                    key,
+                    context,
+                    plaintext: plaintext.expose().to_vec(),
+                })
+            }
+            Task::SignJwt { claims, kind } => Self::SignJwt(v1::SignJwtRequest {
+                key,
+                claims: claims.clone(),
+                algorithm: text(request.algorithm.and_then(jwt::name_of)),
+                typ: kind.clone(),
+            }),
+            Task::GetJwks => Self::GetJwks(v1::GetJwksRequest { key }),
             Task::GetPublicKey => Self::GetPublicKey(v1::GetPublicKeyRequest {
                 key,
                 version,

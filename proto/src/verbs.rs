@@ -132,6 +132,12 @@ verbs! {
         "Recover a secret by ML-KEM";
     GetPublicKey "public-key" GetPublicKeyRequest -> PublicKey PublicKeyResponse,
         "Get a pair's public key";
+    EncryptUnderAll "encrypt-under-all" EncryptUnderAllRequest -> Ciphertexts CiphertextsResponse,
+        "Encrypt a value under each enabled version, to look it up";
+    SignJwt "sign-jwt" SignJwtRequest -> Jwt JwtResponse,
+        "Sign claims as a JSON Web Token";
+    GetJwks "jwks" GetJwksRequest -> Jwks JwksResponse,
+        "Get the key set that verifies a key's tokens";
 }
 
 impl Verb {
@@ -188,7 +194,10 @@ impl Operation {
             DeriveSharedSecret,
             Encapsulate,
             Decapsulate,
-            GetPublicKey
+            GetPublicKey,
+            EncryptUnderAll,
+            SignJwt,
+            GetJwks
         );
         self
     }

@@ -21,6 +21,7 @@ pub mod server;
 mod socket;
 pub mod tenant;
 pub mod tokens;
+pub mod transit;
 pub mod vault;
 pub mod wrapped;
 

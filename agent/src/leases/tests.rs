@@ -42,6 +42,7 @@ impl LeaseSource for FaultyOperator {
             origin: Default::default(),
             state: KeyState::Enabled,
             key_store_refusal: None,
+            transit: None,
             home: String::new(),
             policy_notes: Vec::new(),
             caching: Caching::Auto,

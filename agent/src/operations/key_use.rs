@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use keyfold_core::leasing::lease::MAX_LEASED_VERSIONS;
 use keyfold_core::leasing::subkey::UnlockedKey;
-use keyfold_core::request::{KeyUse, Rewrap, VersionChoice};
+use keyfold_core::request::{Format, KeyUse, Rewrap, VersionChoice};
 use keyfold_core::{
     Context, ErrorCode, KeyRef, KmsError, Outcome, Request, RequestId, Task, Terms,
 };
@@ -222,6 +222,12 @@ impl Agent {
             None => Box::pin(self.operator.execute(id, request)).await?,
         };
         entry.version = Some(outcome.version.number);
+
+        // An operator that gives no `home` is too old to know formats, and ignores them.
+        if request.format != Format::Keyfold && lease.terms.home.is_empty() {
+            return Err(ErrorCode::UnsupportedOperation
+                .because("the operator is too old for format; upgrade it"));
+        }
 
         // An older operator ignores a `version_id` that it does not know of, and answers for the
         // current version.

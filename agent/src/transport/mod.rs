@@ -4,5 +4,6 @@
 mod authority;
 pub mod bodies;
 pub mod fast_path;
+pub mod loopback;
 pub mod request_body;
 pub mod socket;

@@ -48,6 +48,7 @@ fn metadata(key: &Key) -> Option<KeyMetadata> {
         usage: shape.usage,
         algorithms: shape.key_spec.algorithms(shape.usage).to_vec(),
         origin: shape.origin,
+        transit: shape.transit,
         partition_by: shape.partition_by,
         key_store_refusal: refusal.map(|condition| condition.message.clone()),
         key_store: shape.key_store,

@@ -4,6 +4,7 @@ use std::io::Read;
 
 use anyhow::Context as _;
 use keyfold_core::crypto::pairs::Hasher;
+use keyfold_core::formats::jwt::MAX_CLAIMS_BYTES;
 use keyfold_core::model::keyword::Keyword;
 use keyfold_core::model::specs::Algorithm;
 use keyfold_core::request::MAX_MESSAGE_BYTES;
@@ -13,7 +14,7 @@ use serde_json::json;
 
 use super::options::{
     Decrypting, Delivery, Deriving, Encoding, Generating, KeyFormat, Keyed, Length, Named, Nothing,
-    Options, PairSpec, ReEncrypting, Signed, Source, Verifying, Version, Versioned,
+    Options, PairSpec, ReEncrypting, Signed, Source, TokenType, Verifying, Version, Versioned,
 };
 use crate::client::{Connection, ContextOption, describe};
 use crate::input::{self, MAX_SMALL_BYTES};
@@ -181,11 +182,13 @@ pub async fn sign(options: Options<Keyed, Signed>) -> anyhow::Result<Call> {
     let keyed = options.subject;
     keyed.source.refuse_to_replace(&options.delivery)?;
     let connection = &options.delivery.connection;
+    let format = options.more.format.clone();
     let (message, message_type) = keyed.signed_message(options.more, connection).await?;
 
     let operation = Operation::Sign(v1::SignRequest {
         message,
         message_type,
+        format,
         algorithm: keyed.algorithm,
         ..Default::default()
     });
@@ -199,11 +202,13 @@ pub async fn verify(options: Options<Verifying, Signed>) -> anyhow::Result<Call>
         version,
     } = options.subject;
     let connection = &options.delivery.connection;
+    let format = options.more.format.clone();
     let (message, message_type) = keyed.signed_message(options.more, connection).await?;
 
     let operation = Operation::Verify(v1::VerifyRequest {
         message,
         message_type,
+        format,
         signature: input::blob(Some(&signature)).await?,
         version: version.and_then(Version::number),
         version_id: version.and_then(Version::id),
@@ -284,6 +289,44 @@ pub fn public_key(options: Options<Versioned, Encoding>) -> Call {
         key_format: options.more.format,
         ..Call::on_key(options.delivery, named, operation)
     }
+}
+
+pub async fn encrypt_under_all(options: Options<Keyed, ContextOption>) -> anyhow::Result<Call> {
+    let keyed = options.subject;
+    anyhow::ensure!(
+        keyed.algorithm.is_none(),
+        "an AES_256_SIV key has one algorithm; leave --algorithm out"
+    );
+
+    let operation = Operation::EncryptUnderAll(v1::EncryptUnderAllRequest {
+        plaintext: keyed.source.at_most(MAX_PLAINTEXT_BYTES, "").await?,
+        context: options.more.pairs()?,
+        ..Default::default()
+    });
+    Ok(Call::on_key(options.delivery, keyed.named, operation))
+}
+
+pub async fn sign_jwt(options: Options<Keyed, TokenType>) -> anyhow::Result<Call> {
+    let keyed = options.subject;
+    keyed.source.refuse_to_replace(&options.delivery)?;
+    let claims = keyfold_operator::yaml::decode(&keyed.source.at_most(MAX_CLAIMS_BYTES, "").await?);
+    let claims = claims.map_err(|_| ErrorCode::Validation.because("the claims are not text"))?;
+
+    let operation = Operation::SignJwt(v1::SignJwtRequest {
+        claims: claims.trim().to_owned(),
+        algorithm: keyed.algorithm,
+        typ: options.more.typ,
+        ..Default::default()
+    });
+    Ok(Call::on_key(options.delivery, keyed.named, operation))
+}
+
+pub fn jwks(options: Options<Named, Nothing>) -> Call {
+    Call::on_key(
+        options.delivery,
+        options.subject,
+        Operation::GetJwks(Default::default()),
+    )
 }
 
 impl Source {

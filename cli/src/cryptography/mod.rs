@@ -40,6 +40,9 @@ impl Command {
             Self::Encapsulate(options) => call::encapsulate(options),
             Self::Decapsulate(options) => call::decapsulate(options).await?,
             Self::PublicKey(options) => call::public_key(options),
+            Self::EncryptUnderAll(options) => call::encrypt_under_all(options).await?,
+            Self::SignJwt(options) => call::sign_jwt(options).await?,
+            Self::Jwks(options) => call::jwks(options),
         };
         send(call, format).await
     }
@@ -68,8 +71,20 @@ fn present(
     out: Option<&Path>,
     format: Format,
 ) -> anyhow::Result<()> {
-    // A plaintext or a public key is printed as it is, and other bytes as base64.
+    let text = match &answer {
+        Answer::Ciphertexts(all) => all
+            .ciphertexts
+            .iter()
+            .map(|bytes| to_base64(bytes) + "\n")
+            .collect(),
+        Answer::Jwt(signed) => format!("{}\n", signed.token),
+        Answer::Jwks(set) => format!("{}\n", json!(set)),
+        _ => String::new(),
+    };
+
+    // A plaintext, a public key or text is printed as it is, and other bytes as base64.
     let (result, prints_raw) = match &answer {
+        Answer::Ciphertexts(_) | Answer::Jwt(_) | Answer::Jwks(_) => (text.as_bytes(), true),
         Answer::Ciphertext(v1::CiphertextResponse {
             ciphertext: bytes, ..
         })

@@ -68,6 +68,15 @@ pub enum Command {
     /// Print a pair's public key
     #[command(after_help = "Example:\n  keyfold public-key releases --format jwk")]
     PublicKey(Options<Versioned, Encoding>),
+    /// Print a value's ciphertext under each version of an AES_256_SIV key, to look it up
+    #[command(after_help = "Example:\n  printf ada@example.com | keyfold encrypt-under-all emails")]
+    EncryptUnderAll(Options<Keyed, ContextOption>),
+    /// Sign a JSON object of claims as a JWT
+    #[command(after_help = "Example:\n  echo '{\"sub\": \"ada\"}' | keyfold sign-jwt sessions")]
+    SignJwt(Options<Keyed, TokenType>),
+    /// Print the key set that verifies a key's JWTs
+    #[command(after_help = "Example:\n  keyfold jwks sessions -o jwks.json")]
+    Jwks(Options<Named, Nothing>),
     /// Run up to 1,000 operations, given as the JSON of POST /batch
     #[command(
         after_help = "Example:\n  echo '{\"items\": [{\"operation\": \"random\"}]}' | keyfold batch"
@@ -230,6 +239,17 @@ pub struct Signed {
     /// DIGEST or EXTERNAL_MU if the input is one [default: RAW]
     #[arg(long, value_name = "TYPE")]
     pub message_type: Option<String>,
+    /// RAW for an ECDSA signature as r and s, or VAULT to verify RSA-PSS with any salt [default: KEYFOLD, in which ECDSA is DER]
+    #[arg(long, value_name = "FORMAT")]
+    pub format: Option<String>,
+}
+
+// The `--typ` argument of `keyfold sign-jwt`.
+#[derive(Args)]
+pub struct TokenType {
+    /// The header's typ [default: JWT]
+    #[arg(long, value_name = "TYPE")]
+    pub typ: Option<String>,
 }
 
 // The `--format` argument of `keyfold public-key`.

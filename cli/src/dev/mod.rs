@@ -14,7 +14,7 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use hyper_util::rt::TokioIo;
 use keyfold_agent::{
-    Agent, AgentOptions, AwsListener, Credential, OperatorLink, Socket, SpoolOptions,
+    Agent, AgentOptions, AwsListener, Credential, OperatorLink, Socket, SpoolOptions, VaultListener,
 };
 use keyfold_core::{KeyRef, Principal};
 use keyfold_operator::config::Config;
@@ -61,6 +61,9 @@ pub struct Options {
     /// Also serve the AWS KMS protocol on this loopback address
     #[arg(long, value_name = "ADDR")]
     pub aws: Option<std::net::SocketAddr>,
+    /// Also serve the protocol of Vault's transit engine on this loopback address
+    #[arg(long, value_name = "ADDR")]
+    pub vault: Option<std::net::SocketAddr>,
     /// Append audit lines to this file [default: standard output]
     #[arg(long, value_name = "FILE")]
     pub audit: Option<PathBuf>,
@@ -211,6 +214,10 @@ async fn serve(
         Some(address) => Some(AwsListener::bind(address).await?),
         None => None,
     };
+    let vault = match options.vault {
+        Some(address) => Some(VaultListener::bind(address).await?),
+        None => None,
+    };
 
     let engine = start.await?;
     let drain = Drain::default();
@@ -238,6 +245,13 @@ async fn serve(
     if let Some(listener) = aws {
         tracing::info!(
             "serving the AWS KMS protocol on http://{}",
+            listener.address()?
+        );
+        drain.spawn(listener.serve(agent.clone(), drain.clone()));
+    }
+    if let Some(listener) = vault {
+        tracing::info!(
+            "serving Vault's transit protocol on http://{}",
             listener.address()?
         );
         drain.spawn(listener.serve(agent.clone(), drain.clone()));

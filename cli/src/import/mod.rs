@@ -5,6 +5,7 @@ mod key_file;
 mod openssh;
 mod pkcs8;
 mod secret_key;
+mod vault;
 
 use std::path::PathBuf;
 
@@ -29,7 +30,7 @@ const MAX_FILE_BYTES: usize = 256 * 1024;
 // The arguments of `keyfold import`.
 #[derive(Args)]
 pub struct Options {
-    /// A key with origin EXTERNAL
+    /// A key with origin EXTERNAL, or with --from-vault the name of a new key
     key: KeyRef,
     /// A secret key, or a private key as PKCS#8, PKCS#1, SEC1, OpenSSH or JWK [default: standard input]
     #[arg(short, long = "in", value_name = "FILE")]
@@ -43,11 +44,21 @@ pub struct Options {
     /// Remove the material at once; the same can be imported again
     #[arg(long, conflicts_with_all = ["input", "encoding", "expires_at"])]
     delete: bool,
+    /// Make the key from the output of `vault read transit/backup/NAME`, with all its versions
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["input", "encoding", "expires_at", "delete"])]
+    from_vault: Option<PathBuf>,
+    /// With --from-vault: print the KmsKey that the backup implies, and import nothing
+    #[arg(long, requires = "from_vault")]
+    dry_run: bool,
     #[command(flatten)]
     connection: Connection,
 }
 
 pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
+    if let Some(backup) = &options.from_vault {
+        return vault::run(&options, backup, format).await;
+    }
+
     let mut client = options.connection.connect().await?;
     let key = options.key.to_string();
 
@@ -81,6 +92,7 @@ pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
             import_token: parameters.import_token,
             wrapped_material,
             expires_at: options.expires_at,
+            ..Default::default()
         };
         client.import_key_material(request).await
     };

@@ -27,13 +27,17 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(old_keys: &[KeyId], to: &KeyMetadata) -> anyhow::Result<Self> {
+    /// A ciphertext in Vault's format names no key, so with `of_vault` each one counts.
+    pub fn new(old_keys: &[KeyId], of_vault: bool, to: &KeyMetadata) -> anyhow::Result<Self> {
         let current = to
             .current_version_id
             .map(|version| [*to.key_id.as_bytes(), *version.as_bytes()].concat());
         let mut patterns: Vec<Vec<u8>> = current.iter().flat_map(|ids| spellings(ids)).collect();
         let current_patterns = patterns.len();
         patterns.extend(old_keys.iter().flat_map(|id| spellings(id.as_bytes())));
+        if of_vault {
+            patterns.extend(spellings_of_text(b"vault:v".to_vec()));
+        }
 
         // The current version's patterns begin as its key's do, and win by their length.
         let patterns = AhoCorasick::builder()
@@ -89,12 +93,15 @@ fn spellings(bytes: &[u8]) -> Vec<Vec<u8>> {
         hex::encode_upper(bytes).into(),
     ];
 
-    for text in in_base64(bytes) {
-        // A Kubernetes Secret encodes the text again, and PowerShell saves it as UTF-16.
-        spellings.extend(in_base64(&text));
-        spellings.push(text.chunks(1).collect::<Vec<_>>().join(&0));
-        spellings.push(text);
-    }
+    spellings.extend(in_base64(bytes).into_iter().flat_map(spellings_of_text));
+    spellings
+}
+
+/// A Kubernetes Secret encodes text in base64, and PowerShell saves it as UTF-16.
+fn spellings_of_text(text: Vec<u8>) -> Vec<Vec<u8>> {
+    let mut spellings = Vec::from_iter(in_base64(&text));
+    spellings.push(text.chunks(1).collect::<Vec<_>>().join(&0));
+    spellings.push(text);
     spellings
 }
 

@@ -10,20 +10,23 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use keyfold_core::KmsError;
 use keyfold_core::crypto::primitives::sha256;
-use keyfold_proto::export::ExportLine;
+use keyfold_core::{ErrorCode, KmsError};
+use keyfold_proto::export::{ExportLine, VaultLine};
 use keyfold_proto::json::to_base64;
 use keyfold_proto::{Answer, Operation, v1};
 use serde_json::json;
 
-use super::Job;
 use super::checkpoint::Position;
 use super::staging::{Stamp, copy_ownership, folder_of, warn_of_hard_links};
+use super::{Job, full_name};
 
 pub const LINES_IN_A_BATCH: usize = 500;
 const MAX_LINE_BYTES: usize = 1 << 20;
 const BYTES_IN_A_BATCH: usize = 4 << 20;
+
+/// Where a line has its ciphertext, its key id and its version.
+type Places = [Option<Range<usize>>; 3];
 
 /// One batch of lines, after its wrapped keys have been moved.
 #[derive(Default)]
@@ -158,22 +161,35 @@ pub async fn rewrite(job: &Job, mut lines: Vec<Vec<u8>>) -> anyhow::Result<Rewri
 
     let mut due = Vec::new();
     for (index, line) in lines.iter().enumerate() {
+        if let Some(of_vault) = VaultLine::parse(line, &job.options.field) {
+            match of_vault.and_then(|line| from_vault(job, line)) {
+                Ok((operation, places)) => due.push((index, operation, places)),
+                Err(error) => batch.failures.push((index as u64 + 1, error)),
+            }
+            continue;
+        }
+
         match ExportLine::parse(line, &job.options.field) {
             Ok(Some(line)) if job.is_due(std::slice::from_ref(&line.ciphertext)).await? => {
-                due.push((index, line))
+                let operation = re_encryption(job, &line);
+                due.push((
+                    index,
+                    operation,
+                    [Some(line.ciphertext_at), line.key_id_at, line.version_at],
+                ))
             }
             Ok(_) => {}
             Err(error) => batch.failures.push((index as u64 + 1, error)),
         }
     }
 
-    let requests = due.iter().map(|(_, line)| re_encryption(job, line));
+    let requests = due.iter().map(|(_, operation, _)| operation.clone());
     let answers = job.send_batch(requests.collect()).await?;
 
-    for ((index, line), answer) in due.into_iter().zip(answers) {
+    for ((index, _, places), answer) in due.into_iter().zip(answers) {
         match answer {
             Ok(Answer::Ciphertext(new)) => {
-                edit_line(&mut lines[index], line, &new);
+                edit_line(&mut lines[index], places, &new);
                 batch.moved += 1;
             }
             Ok(_) => anyhow::bail!("the agent's answer is of another kind"),
@@ -198,9 +214,31 @@ fn re_encryption(job: &Job, line: &ExportLine) -> Operation {
     job.re_encryption(&line.ciphertext, context)
 }
 
+/// The operation that moves a ciphertext in Vault's format, which does not name its key.
+fn from_vault(job: &Job, line: VaultLine) -> Result<(Operation, Places), KmsError> {
+    let from = job.from.as_ref().ok_or_else(|| {
+        ErrorCode::Validation
+            .because("it has a ciphertext in Vault's format; name its key with --from")
+    })?;
+
+    let context = if line.context.is_empty() {
+        job.context.clone()
+    } else {
+        line.context
+    };
+    let operation = Operation::ReEncrypt(v1::ReEncryptRequest {
+        key: full_name(&job.to),
+        source_key: Some(full_name(from)),
+        ciphertext: line.ciphertext.into_bytes(),
+        source_context: context.clone(),
+        context,
+        ..Default::default()
+    });
+    Ok((operation, [Some(line.ciphertext_at), None, None]))
+}
+
 /// Puts the new wrapped key into a line's text, with its key id and version if the line has them.
-fn edit_line(text: &mut Vec<u8>, line: ExportLine, new: &v1::CiphertextResponse) {
-    let places = [Some(line.ciphertext_at), line.key_id_at, line.version_at];
+fn edit_line(text: &mut Vec<u8>, places: Places, new: &v1::CiphertextResponse) {
     let values = [
         json!(to_base64(&new.ciphertext)),
         json!(new.key_id),

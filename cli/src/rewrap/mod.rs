@@ -21,7 +21,6 @@ use anyhow::{Context, anyhow};
 use clap::Args;
 use keyfold_core::formats::ciphertext::Ciphertext;
 use keyfold_core::model::metadata::KeyMetadata;
-use keyfold_core::model::specs::KeySpec;
 use keyfold_core::{ErrorCode, KeyId, KeyRef, KmsError};
 use keyfold_proto::{Answer, Operation, v1};
 
@@ -97,7 +96,7 @@ fn full_name(key: &KeyMetadata) -> String {
 pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
     let mut client = options.connection.connect().await?;
     let to = describe(&mut client, &options.to).await?;
-    if to.key_spec != KeySpec::Aes256 {
+    if !to.key_spec.is_aes() {
         return Err(ErrorCode::InvalidKeyUsage
             .because(format!(
                 "key {} is {}, and wraps no data keys",
@@ -111,7 +110,7 @@ pub async fn run(options: Options, format: Format) -> anyhow::Result<()> {
     };
     if let Some(from) = from
         .as_ref()
-        .filter(|from| from.key_spec != KeySpec::Aes256)
+        .filter(|from| !from.key_spec.is_aes() && from.transit.is_none())
     {
         let problem = format!(
             "key {} is {}, and its results do not name their key, so rewrap \
@@ -191,7 +190,8 @@ impl Job {
         if others.is_empty() && exports.is_empty() {
             return Ok(());
         }
-        let search = Arc::new(Search::new(&self.old_key_ids().await?, &self.to)?);
+        let of_vault = self.from.as_ref().is_none_or(|from| from.transit.is_some());
+        let search = Arc::new(Search::new(&self.old_key_ids().await?, of_vault, &self.to)?);
         let finds_in = async |path: &PathBuf| {
             let search = search.clone();
             let path = path.clone();

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use keyfold_core::formats::ciphertext::Ciphertext;
 use keyfold_core::formats::envelope::MAGIC;
-use keyfold_proto::export::ExportLine;
+use keyfold_proto::export::{ExportLine, VaultLine};
 use walkdir::WalkDir;
 
 use super::arrays::{MAX_ARRAY_BYTES, rows_in};
@@ -127,7 +127,10 @@ fn kind_of(path: &Path, field: &str) -> io::Result<Kind> {
         .take(MAX_SMALL_BYTES as u64)
         .read_to_end(&mut start)?;
 
-    let has_wrapped_key = |line: &[u8]| matches!(ExportLine::parse(line, field), Ok(Some(_)));
+    let has_wrapped_key = |line: &[u8]| {
+        matches!(ExportLine::parse(line, field), Ok(Some(_)))
+            || VaultLine::parse(line, field).is_some()
+    };
     if start.starts_with(MAGIC) {
         return Ok(Kind::Envelope);
     }

@@ -1,6 +1,7 @@
 //! Unchanged tools from conda-forge against `keyfold dev`. `make clients` installs and runs them.
 
 mod aws;
+mod transit;
 
 use keyfold_testkit::server::free_port;
 use keyfold_testkit::{AWS_ENVIRONMENT, Dev, project_file, shell};

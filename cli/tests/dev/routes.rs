@@ -179,7 +179,7 @@ fn schemathesis_finds_no_server_error_and_no_mismatch() {
 
     let report = run(&mut script, b"").expect_success();
 
-    assert_contains(&report, "Tested: 36");
+    assert_contains(&report, "Tested: 39");
 }
 
 #[test]

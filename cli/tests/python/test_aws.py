@@ -17,6 +17,7 @@ import unittest
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import ClassVar
 
 import boto3
 import botocore.config
@@ -98,7 +99,7 @@ def fields_of(shape):
 class Case(unittest.TestCase):
     """A test with its own `keyfold dev`, which starts out serving the caller `shop:admin`."""
 
-    config = {}
+    config: ClassVar = {}
 
     def setUp(self):
         self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
@@ -348,7 +349,7 @@ class Policies(Case):
 
     APP = "arn:aws:iam::123456789012:role/tenant-a-app"
     ADMINS = "arn:aws:iam::123456789012:role/key-admins"
-    config = {
+    config: ClassVar = {
         "aws": {
             "principals": [
                 {"arn": "arn:aws:iam::123456789012:role/tenant-*-app", "namespace": "shop", "serviceAccount": "api"}

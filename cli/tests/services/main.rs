@@ -8,6 +8,7 @@ mod mirror;
 mod p11_kit;
 mod plugin;
 mod protector;
+mod transit;
 mod vault;
 
 const KEYFOLD: &str = env!("CARGO_BIN_EXE_keyfold");

@@ -50,11 +50,9 @@ impl Terms {
 
     /// The partition whose keys let the sidecar serve all of `rule` by itself.
     pub fn leased_for(&self, rule: &Rule, now: Timestamp) -> Result<Vec<String>, RemoteReason> {
-        let nothing_to_lease = if self.key_spec.is_pair() {
-            RemoteReason::PrivateKey
-        } else {
-            RemoteReason::OneWay
-        };
+        if self.key_spec.is_pair() {
+            return Err(RemoteReason::PrivateKey);
+        }
 
         // Every subkey that the rule needs must be leasable. The first refusal is the answer.
         let partitions = self
@@ -62,7 +60,7 @@ impl Terms {
             .map(|purpose| self.partition_for(rule, purpose, now));
         partitions
             .reduce(Result::and)
-            .unwrap_or(Err(nothing_to_lease))
+            .unwrap_or(Err(RemoteReason::OneWay))
     }
 
     /// The purposes of the subkeys that serve the rule's operations on this key.
@@ -70,13 +68,17 @@ impl Terms {
         let uses = || {
             rule.operations
                 .iter()
-                .filter(|op| op.uses_material() && op.fits(self.key_spec, self.usage))
+                .filter(|op| op.uses_material() && self.fits(**op))
         };
 
-        Purpose::all_of(self.key_spec)
+        let purposes = match self.transit {
+            Some(_) => Purpose::all_of_transit(self.key_spec),
+            None => Purpose::all_of(self.key_spec),
+        };
+        purposes
             .iter()
             .copied()
-            .filter(move |&purpose| uses().any(|&op| Purpose::serving(op) == purpose))
+            .filter(move |&purpose| uses().any(|&op| purpose.serves(op)))
     }
 
     /// The widest partition around the rule's contexts whose subkey the caller may hold.

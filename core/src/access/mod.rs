@@ -23,6 +23,7 @@ use crate::model::context::Context;
 use crate::model::ids::VersionId;
 use crate::model::metadata::{Caching, KeySpec, KeyState, KeyUsage, Origin};
 use crate::model::names::{KeyName, Principal};
+use crate::model::transit::Transit;
 use crate::model::version;
 
 /// Everything about a key that bears on one caller. A sidecar's lease is dropped when its terms
@@ -40,6 +41,7 @@ pub struct Terms {
     pub key_spec: KeySpec,
     pub usage: KeyUsage,
     pub origin: Origin,
+    pub transit: Option<Transit>,
     pub aliases: Vec<String>,
     pub state: KeyState,
     /// Why the key's `KeyStore` does not let it be used. The state is then `Disabled`, which is all
@@ -95,7 +97,7 @@ impl Terms {
     /// state.
     pub fn authorize_call(&self, call: &Call<'_>) -> Result<&Rule, KmsError> {
         let operation = call.operation;
-        if !operation.fits(self.key_spec, self.usage) {
+        if !self.fits(operation) {
             // Whoever may describe the key may learn this much.
             self.decide_call(&Call {
                 operation: Operation::DescribeKey,
@@ -165,6 +167,12 @@ impl Terms {
             Some(deny) => Err(self.denial(operation, &format!("{} denies it", deny.source))),
             None => Ok(()),
         }
+    }
+
+    /// Whether the key can do the operation, in any format.
+    pub fn fits(&self, operation: Operation) -> bool {
+        operation.fits(self.key_spec, self.usage)
+            || (self.transit.is_some() && Transit::adds(self.key_spec, operation))
     }
 
     pub fn has_conditions(&self) -> bool {

@@ -10,6 +10,8 @@ pub enum Purpose {
     Encryption,
     Derivation,
     Mac,
+    /// Vault's own key, in a transit version that has a cipher.
+    Transit,
 }
 
 impl Purpose {
@@ -24,6 +26,21 @@ impl Purpose {
             | Family::MlDsa
             | Family::MlKem => &[],
         }
+    }
+
+    /// As [`Self::all_of`], for a transit key. Each has a key for HMACs, as in Vault.
+    pub fn all_of_transit(spec: KeySpec) -> &'static [Self] {
+        if spec.is_aes() {
+            &[Self::Encryption, Self::Derivation, Self::Mac, Self::Transit]
+        } else {
+            &[Self::Mac]
+        }
+    }
+
+    /// Whether it serves the operation, in any format.
+    pub fn serves(self, operation: Operation) -> bool {
+        let serving = Self::serving(operation);
+        serving == self || (serving, self) == (Self::Encryption, Self::Transit)
     }
 
     /// The subkey that serves an operation on an AES or HMAC key.
@@ -54,7 +71,7 @@ impl Purpose {
     /// What a holder of the subkey can do, whatever it is told.
     pub fn powers(self) -> &'static [Operation] {
         match self {
-            Self::Encryption => &[Operation::Encrypt, Operation::Decrypt],
+            Self::Encryption | Self::Transit => &[Operation::Encrypt, Operation::Decrypt],
             Self::Derivation => &[Operation::DeriveKey],
             Self::Mac => &[Operation::GenerateMac, Operation::VerifyMac],
         }

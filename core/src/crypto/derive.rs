@@ -1,5 +1,8 @@
 //! The derivation tree below a key version. docs/formats.md specifies it; the labels are frozen.
 
+use zeroize::Zeroizing;
+
+use super::primitives::SIV_KEY_BYTES;
 use super::primitives::kbkdf;
 use crate::model::context::Context;
 use crate::model::ids::{KeyId, VersionId};
@@ -27,6 +30,18 @@ pub fn encryption_subkey(material: &SecretKey, key_id: KeyId, version_id: Versio
         "keyfold-encrypt",
         &[key_id.as_bytes(), version_id.as_bytes()],
     )
+}
+
+/// The key of AES-SIV below a partition's key.
+pub fn siv_key(partition_key: &SecretKey) -> Zeroizing<[u8; SIV_KEY_BYTES]> {
+    let mut key = Zeroizing::new([0; SIV_KEY_BYTES]);
+    derive_into(partition_key.expose(), "keyfold-siv", &[], &mut *key);
+    key
+}
+
+/// The key with which a version that has no secrets of Vault's encrypts in Vault's format.
+pub fn vault_format_key(partition_key: &SecretKey) -> SecretKey {
+    derive(partition_key, "keyfold-transit", &[])
 }
 
 /// The subkey of a version that serves `derive-key`.

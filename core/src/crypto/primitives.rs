@@ -3,6 +3,7 @@
 
 use ::hmac::{Hmac, Mac};
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
+use aes_siv::siv::Aes256Siv;
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::kdf::{KbkdfCtrHmacAlgorithmId, get_kbkdf_ctr_hmac_algorithm, kbkdf_ctr_hmac};
 use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrapPadded};
@@ -20,6 +21,7 @@ pub const NONCE_BYTES: usize = 12;
 pub const LONG_NONCE_BYTES: usize = 16;
 /// The length of an AES-GCM tag.
 pub const TAG_BYTES: usize = 16;
+pub const SIV_KEY_BYTES: usize = 64;
 /// The length of an HMAC-SHA256.
 pub const MAC_BYTES: usize = 32;
 /// The most that AES-KWP adds to a message: 8 bytes, and up to 7 of padding.
@@ -48,6 +50,19 @@ pub fn kbkdf(key: &[u8], fixed_input: &[&[u8]], output: &mut [u8]) {
 
 pub fn sha256(message: &[u8]) -> [u8; 32] {
     Sha256::digest(message).into()
+}
+
+/// SHA-2 with a digest of this many bits. Any other number than 224, 256 and 384 counts as 512.
+pub fn sha2(bits: usize, message: &[u8]) -> Vec<u8> {
+    use aws_lc_rs::digest::{SHA224, SHA256, SHA384, SHA512, digest};
+
+    let algorithm = match bits {
+        224 => &SHA224,
+        256 => &SHA256,
+        384 => &SHA384,
+        _ => &SHA512,
+    };
+    digest(algorithm, message).as_ref().to_vec()
 }
 
 pub fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; MAC_BYTES] {
@@ -131,6 +146,28 @@ pub fn gcm_decrypt(
         .ok()?;
 
     Some(plaintext)
+}
+
+/// AES-SIV (RFC 5297) with two AES-256 keys. Returns the synthetic IV, and then the ciphertext.
+pub fn siv_encrypt(
+    key: &[u8; SIV_KEY_BYTES],
+    associated_data: &[&[u8]],
+    plaintext: &[u8],
+) -> Vec<u8> {
+    let mut cipher = <Aes256Siv as aes_siv::KeyInit>::new(key.into());
+    cipher
+        .encrypt(associated_data, plaintext)
+        .expect("there are few parts of associated data")
+}
+
+/// Opens what [`siv_encrypt`] made. `None` if it is not authentic.
+pub fn siv_decrypt(
+    key: &[u8; SIV_KEY_BYTES],
+    associated_data: &[&[u8]],
+    sealed: &[u8],
+) -> Option<SecretBytes> {
+    let mut cipher = <Aes256Siv as aes_siv::KeyInit>::new(key.into());
+    cipher.decrypt(associated_data, sealed).ok().map(Into::into)
 }
 
 /// AES-KWP (RFC 5649). `None` for an empty message.

@@ -1,8 +1,8 @@
 //! The ciphertext of one short message or data key. docs/formats.md specifies it.
 
-use crate::crypto::derive::message_key;
+use crate::crypto::derive::{message_key, siv_key};
 use crate::crypto::primitives::{
-    LONG_NONCE_BYTES, NONCE_BYTES, TAG_BYTES, gcm_decrypt, gcm_encrypt,
+    LONG_NONCE_BYTES, NONCE_BYTES, TAG_BYTES, gcm_decrypt, gcm_encrypt, siv_decrypt, siv_encrypt,
 };
 use crate::error::{ErrorCode, KmsError};
 use crate::model::context::Context;
@@ -16,6 +16,7 @@ pub const MAX_PLAINTEXT_BYTES: usize = 4096;
 const FORMAT: u8 = 1;
 const DERIVED_AES_256_GCM: u8 = 1;
 const AES_256_GCM_IN_HSM: u8 = 2;
+const AES_256_SIV: u8 = 3;
 /// The ids come after the format and algorithm bytes.
 const KEY_ID_OFFSET: usize = 2;
 const VERSION_ID_OFFSET: usize = KEY_ID_OFFSET + ID_BYTES;
@@ -75,6 +76,28 @@ impl Ciphertext {
         Self(bytes)
     }
 
+    /// Encrypts so that the same plaintext, version and context always give the same bytes.
+    pub fn encrypt_deterministically(
+        partition_key: &SecretKey,
+        key_id: KeyId,
+        version_id: VersionId,
+        context: &Context,
+        plaintext: &[u8],
+    ) -> Self {
+        let header = [
+            &[FORMAT, AES_256_SIV][..],
+            key_id.as_bytes(),
+            version_id.as_bytes(),
+        ]
+        .concat();
+        let sealed = siv_encrypt(
+            &siv_key(partition_key),
+            &[&associated_data(&header, context)],
+            plaintext,
+        );
+        Self([header, sealed].concat())
+    }
+
     pub fn into_bytes(self) -> Vec<u8> {
         self.0
     }
@@ -88,6 +111,10 @@ impl<B: AsRef<[u8]>> Ciphertext<B> {
         let overhead = match bytes.as_ref() {
             [] | [FORMAT] | [FORMAT, DERIVED_AES_256_GCM, ..] => HEADER_BYTES + TAG_BYTES,
             [FORMAT, AES_256_GCM_IN_HSM, ..] => PREFIX_BYTES + NONCE_BYTES + TAG_BYTES,
+            [FORMAT, AES_256_SIV, ..] => PREFIX_BYTES + TAG_BYTES,
+            start if super::vault::has_prefix(start) => {
+                return refuse("this is a ciphertext in Vault's format, which does not name its key; give the key".to_owned());
+            }
             start if start.starts_with(super::ENVELOPE_MAGIC) => {
                 return refuse("this is an envelope: use open, not decrypt".to_owned());
             }
@@ -123,6 +150,13 @@ impl<B: AsRef<[u8]>> Ciphertext<B> {
         partition_key: &SecretKey,
         context: &Context,
     ) -> Result<SecretBytes, KmsError> {
+        if self.as_bytes()[1] == AES_256_SIV {
+            let (header, sealed) = self.as_bytes().split_at(PREFIX_BYTES);
+            let aad = associated_data(header, context);
+            return siv_decrypt(&siv_key(partition_key), &[&aad], sealed)
+                .ok_or_else(KmsError::not_authentic);
+        }
+
         let (header, sealed) = self
             .as_bytes()
             .split_at_checked(HEADER_BYTES)

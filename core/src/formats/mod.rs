@@ -7,9 +7,12 @@ pub mod ciphertext;
 pub mod envelope;
 pub mod json_fields;
 pub mod json_text;
+pub mod jwt;
 pub mod lock;
 pub mod record;
 pub mod resident;
+pub mod vault;
+pub mod vault_backup;
 pub mod wrapped_root;
 
 /// The first bytes of an envelope. The reader of a ciphertext knows them too, so that it can say

@@ -15,9 +15,10 @@ use crate::model::version::KeyVersion;
 use crate::roots::RootChange;
 
 const FORMAT: u32 = 1;
-/// The format of a tenant-held version. A release that knows no locks must refuse such a record: it
-/// would take the locked bytes for the material, and drop the lock when it sealed them again.
-const LOCKED_FORMAT: u32 = 2;
+/// The format of a tenant-held or a transit version, whose sealed bytes are not simply its material.
+/// An earlier release must refuse such a record: it would take them for that, and drop the fields
+/// that say otherwise when it sealed them again.
+const LAYERED_FORMAT: u32 = 2;
 /// What a record seals when it has no material. Some modules refuse an empty message.
 pub const NO_MATERIAL: [u8; 1] = [0];
 
@@ -202,7 +203,11 @@ enum Unreadable {
 impl Header {
     pub fn new(content: Content, domain: Domain) -> Self {
         let format = match &content {
-            Content::KeyVersion(version) if version.lock.is_some() => LOCKED_FORMAT,
+            Content::KeyVersion(version)
+                if version.lock.is_some() || version.shape.transit.is_some() =>
+            {
+                LAYERED_FORMAT
+            }
             _ => FORMAT,
         };
 
@@ -247,7 +252,7 @@ impl Header {
 
         // The format is read by itself first, so that a newer header is not called damaged.
         let versioned = serde_json::from_slice::<Versioned>(bytes).map_err(Unreadable::Damaged)?;
-        if ![FORMAT, LOCKED_FORMAT].contains(&versioned.format) {
+        if ![FORMAT, LAYERED_FORMAT].contains(&versioned.format) {
             return Err(Unreadable::NewerFormat(versioned.format));
         }
 

@@ -9,6 +9,7 @@ use crate::access::{Call, Purpose, Terms};
 use crate::error::KmsError;
 use crate::model::ids::VersionId;
 use crate::model::metadata::KeyState;
+use crate::model::specs::Algorithm;
 use crate::model::version::VersionRef;
 use crate::request::{KeyUse, VersionChoice};
 
@@ -59,9 +60,18 @@ impl Lease {
         let choice = key_use.fit(terms)?;
         let partition = terms.partition_of(key_use.context)?;
 
-        let purpose = Purpose::serving(key_use.operation);
-        let unlock = |&version: &VersionRef| self.unlock_version(version, purpose, &partition);
+        let purpose = key_use.purpose(terms.transit);
+        let algorithm = key_use.algorithm_for(terms.key_spec, terms.usage, terms.transit, &[])?;
+        let unlock =
+            |&version: &VersionRef| self.unlock_version(version, purpose, algorithm, &partition);
         let selected = match choice {
+            // Only the operator can answer for all versions if this lease lacks any.
+            VersionChoice::Any if key_use.needs_every_version => {
+                let all: Option<Vec<_>> = terms.versions.iter().map(unlock).collect();
+                return Ok(all
+                    .filter(|all| all.len() < MAX_LEASED_VERSIONS)
+                    .unwrap_or_default());
+            }
             VersionChoice::Any => return Ok(terms.versions.iter().filter_map(unlock).collect()),
             VersionChoice::Current => terms.current,
             VersionChoice::Number(number) => terms.resolve(number),
@@ -81,6 +91,7 @@ impl Lease {
         &self,
         version: VersionRef,
         purpose: Purpose,
+        algorithm: Algorithm,
         partition: &[&str],
     ) -> Option<UnlockedKey> {
         let subkey = self.subkeys.iter().find(|subkey| {
@@ -90,7 +101,6 @@ impl Lease {
                     .get(..subkey.partition.len())
                     .is_some_and(|leading| subkey.partition == leading)
         })?;
-        let algorithm = *self.terms.key_spec.algorithms(self.terms.usage).first()?;
 
         // The subkey has already descended through its own leading values.
         let remaining_values = &partition[subkey.partition.len()..];
@@ -98,6 +108,7 @@ impl Lease {
             version,
             algorithm,
             key: subkey.key.for_partition(remaining_values),
+            transit: self.terms.transit,
         })
     }
 }

@@ -1,15 +1,19 @@
 //! The keys below a secret version, one for each purpose. Only these are ever leased.
 
 use crate::access::Purpose;
-use crate::crypto::derive::{derivation_subkey, encryption_subkey, mac_subkey, partition_key};
+use crate::crypto::derive::{
+    derivation_subkey, encryption_subkey, mac_subkey, partition_key, vault_format_key,
+};
 use crate::crypto::import::SHORTEST_HMAC_KEY;
 use crate::crypto::pairs::KeyOperation;
 use crate::crypto::primitives::{hkdf_sha256, hmac};
 use crate::error::{ErrorCode, KmsError};
 use crate::formats::ciphertext::Ciphertext;
+use crate::formats::vault::{TransitMaterial, VaultCipher};
 use crate::model::context::Context;
 use crate::model::metadata::Origin;
 use crate::model::specs::{Algorithm, Family};
+use crate::model::transit::Transit;
 use crate::model::version::{KeyVersion, VersionRef};
 use crate::request::VersionKey;
 use crate::secret::{SecretBytes, SecretKey};
@@ -19,6 +23,7 @@ pub enum PurposeKey {
     Encryption(SecretKey),
     Derivation(SecretKey),
     Mac(SecretBytes),
+    Transit(SecretBytes),
 }
 
 impl PurposeKey {
@@ -27,6 +32,7 @@ impl PurposeKey {
             Purpose::Encryption => SecretKey::from_slice(bytes).map(Self::Encryption),
             Purpose::Derivation => SecretKey::from_slice(bytes).map(Self::Derivation),
             Purpose::Mac => Some(Self::Mac(bytes.to_vec().into())),
+            Purpose::Transit => Some(Self::Transit(bytes.to_vec().into())),
         }
     }
 
@@ -58,27 +64,40 @@ impl PurposeKey {
         })
     }
 
+    /// Every subkey of a transit version. Vault's secrets are used as they are.
+    pub fn all_of_transit(version: &KeyVersion, material: &TransitMaterial) -> Option<Vec<Self>> {
+        let mut subkeys = vec![Self::Mac(material.hmac_key.clone())];
+        if version.shape.key_spec.is_aes() {
+            subkeys.extend(Self::all_of(version, &material.own)?);
+            subkeys.push(Self::Transit(material.cipher_key.clone()));
+        }
+        Some(subkeys)
+    }
+
     pub fn purpose(&self) -> Purpose {
         match self {
             Self::Encryption(_) => Purpose::Encryption,
             Self::Derivation(_) => Purpose::Derivation,
             Self::Mac(_) => Purpose::Mac,
+            Self::Transit(_) => Purpose::Transit,
         }
     }
 
     pub fn expose(&self) -> &[u8] {
         match self {
             Self::Encryption(key) | Self::Derivation(key) => key.expose(),
-            Self::Mac(key) => key.expose(),
+            Self::Mac(key) | Self::Transit(key) => key.expose(),
         }
     }
 
-    /// The key of the partition that `values` name below this one. A MAC key has no partitions.
+    /// The key of the partition that `values` name below this one. A MAC key has no partitions, and
+    /// nor has Vault's.
     pub fn for_partition<S: AsRef<str>>(&self, values: &[S]) -> Self {
         match self {
             Self::Encryption(key) => Self::Encryption(partition_key(key, values)),
             Self::Derivation(key) => Self::Derivation(partition_key(key, values)),
             Self::Mac(key) => Self::Mac(key.clone()),
+            Self::Transit(key) => Self::Transit(key.clone()),
         }
     }
 }
@@ -88,6 +107,7 @@ pub struct UnlockedKey {
     pub version: VersionRef,
     pub algorithm: Algorithm,
     pub key: PurposeKey,
+    pub transit: Option<Transit>,
 }
 
 fn wrong_subkey() -> KmsError {
@@ -112,7 +132,11 @@ impl VersionKey for UnlockedKey {
             return Err(wrong_subkey());
         };
 
-        Ok(Ciphertext::encrypt(
+        let encrypt = match self.algorithm {
+            Algorithm::AesSiv => Ciphertext::encrypt_deterministically,
+            _ => Ciphertext::encrypt,
+        };
+        Ok(encrypt(
             key,
             self.version.key_id,
             self.version.id,
@@ -131,6 +155,18 @@ impl VersionKey for UnlockedKey {
         };
 
         ciphertext.decrypt(key, context)
+    }
+
+    async fn vault_cipher(&self, context: &Context) -> Result<VaultCipher, KmsError> {
+        match (&self.key, self.transit) {
+            (PurposeKey::Transit(key), Some(transit)) => {
+                VaultCipher::new(key.expose(), transit, context)
+            }
+            (PurposeKey::Encryption(key), None) => {
+                VaultCipher::new(vault_format_key(key).expose(), Transit::default(), context)
+            }
+            _ => Err(wrong_subkey()),
+        }
     }
 
     async fn operate(&self, operation: KeyOperation) -> Result<SecretBytes, KmsError> {

@@ -207,7 +207,15 @@ impl History {
             .filter(|(upper, lower)| {
                 lower + 1 < upper.version && !self.continues_another_line(upper)
             })
-            .flat_map(|(upper, lower)| (lower + 1..upper.version).rev())
+            .flat_map(|(upper, lower)| {
+                // The versions that Vault had trimmed were never here.
+                let imported = upper
+                    .shape
+                    .transit
+                    .and_then(|transit| transit.imported_versions);
+                let first = imported.map_or(1, |versions| versions.first);
+                (first.max(lower + 1)..upper.version).rev()
+            })
     }
 
     /// Whether a number is enough to name a version. It is not after a restore of what had been

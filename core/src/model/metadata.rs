@@ -11,6 +11,8 @@ use super::ids::{KeyId, VersionId};
 use super::keyword::keywords;
 use super::specs::{Algorithm, MessageType};
 pub use super::specs::{KeySpec, KeyUsage};
+use super::transit::Transit;
+use crate::access::Operation;
 
 /// Where a key's material comes from: Keyfold, the HSM that it never leaves, or an import.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
@@ -66,6 +68,17 @@ pub struct KeyShape {
     /// The `KeyStore` whose tenant holds the key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_store: Option<String>,
+    /// Present for a key that behaves as one of Vault's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transit: Option<Transit>,
+}
+
+impl KeyShape {
+    /// Whether such a key can do the operation, in any format.
+    pub fn fits(&self, operation: Operation) -> bool {
+        operation.fits(self.key_spec, self.usage)
+            || (self.transit.is_some() && Transit::adds(self.key_spec, operation))
+    }
 }
 
 impl fmt::Display for KeyShape {
@@ -76,6 +89,9 @@ impl fmt::Display for KeyShape {
             self.key_spec, self.usage, self.origin
         )?;
 
+        if let Some(transit) = &self.transit {
+            write!(formatter, ", transit {}", serde_json::json!(transit))?;
+        }
         match &self.key_store {
             Some(store) => write!(formatter, ", keyStore {store}")?,
             None => write!(formatter, ", no keyStore")?,
@@ -105,6 +121,9 @@ pub struct KeyMetadata {
     /// Why that store does not let the key be used, whatever its state.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_store_refusal: Option<String>,
+    /// Present for a key that behaves as one of Vault's transit engine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transit: Option<Transit>,
     pub aliases: Vec<String>,
     pub tags: BTreeMap<String, String>,
     pub state: KeyState,

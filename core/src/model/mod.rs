@@ -8,4 +8,5 @@ pub mod keyword;
 pub mod metadata;
 pub mod names;
 pub mod specs;
+pub mod transit;
 pub mod version;

@@ -1,12 +1,16 @@
 //! The typed requests that every front end translates to, and the uses of keys that each needs.
 
 mod execute;
+mod key_use;
 
-use std::borrow::Cow;
 use std::ops::RangeInclusive;
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
 pub use self::execute::{Outcome, VersionKey};
-use crate::access::{Operation, Parameters, Terms};
+pub use self::key_use::KeyUse;
+use crate::access::{Operation, Parameters};
 use crate::crypto::pairs::Message;
 #[allow(deprecated)]
 #[doc(hidden)]
@@ -14,10 +18,13 @@ pub use crate::deprecated::KeyOperation;
 use crate::error::{ErrorCode, KmsError};
 use crate::formats::ciphertext::{Ciphertext, MAX_PLAINTEXT_BYTES};
 use crate::formats::envelope::Preamble;
+use crate::formats::jwt::{MAX_CLAIMS_BYTES, MAX_TYPE_BYTES};
+use crate::formats::vault::MAX_VAULT_BYTES;
 use crate::model::context::Context;
 use crate::model::ids::{KeyId, VersionId};
+use crate::model::keyword::keywords;
 use crate::model::names::KeyRef;
-use crate::model::specs::{Algorithm, KeySpec, either_of};
+use crate::model::specs::{Algorithm, KeySpec};
 use crate::secret::{KEY_BYTES, SecretBytes};
 
 /// The longest data key or derived key.
@@ -38,8 +45,24 @@ pub struct Request {
     pub context: Context,
     pub algorithm: Option<Algorithm>,
     pub version: Option<VersionChoice>,
+    pub format: Format,
     pub task: Task,
 }
+
+/// The form of what a request makes, or of the signature or MAC that it checks. A ciphertext shows
+/// its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Format {
+    #[default]
+    Keyfold,
+    /// An ECDSA signature as r and s, and not as DER. Other signatures have one form only.
+    Raw,
+    /// By the rules of Vault's transit engine.
+    Vault,
+}
+
+keywords!(Format);
 
 /// The operation that a request asks for, with its inputs.
 pub enum Task {
@@ -84,6 +107,17 @@ pub enum Task {
         ciphertext: Vec<u8>,
     },
     GetPublicKey,
+    /// Encrypts deterministically, once under each version that may decrypt.
+    EncryptUnderAll {
+        plaintext: SecretBytes,
+    },
+    SignJwt {
+        /// A JSON object.
+        claims: String,
+        /// The header's `typ`.
+        kind: Option<String>,
+    },
+    GetJwks,
 }
 
 /// The decrypting side of a re-encrypt.
@@ -116,18 +150,6 @@ pub enum VersionChoice {
     Any,
 }
 
-/// One use of one key. A request has one, except re-encrypt and rewrap, which have two.
-pub struct KeyUse<'a> {
-    /// Borrowed from the request if the caller named the key, owned if it was read from the
-    /// ciphertext.
-    pub key: Cow<'a, KeyRef>,
-    pub operation: Operation,
-    pub context: &'a Context,
-    pub algorithm: Option<Algorithm>,
-    version: Option<VersionChoice>,
-    ciphertext: Option<&'a [u8]>,
-}
-
 /// The length of a key to make, 32 if none is given.
 pub fn key_length(bytes: Option<u32>) -> Result<usize, KmsError> {
     match bytes.map_or(KEY_BYTES, |bytes| bytes as usize) {
@@ -157,20 +179,39 @@ fn check_length(
 }
 
 impl Task {
-    fn check_limits(&self) -> Result<(), KmsError> {
+    fn check_limits(&self, format: Format) -> Result<(), KmsError> {
         const BY_DIGEST: &str = "; give its digest";
 
+        let (most_plaintext, most_message) = match format {
+            Format::Vault => (MAX_VAULT_BYTES, MAX_VAULT_BYTES),
+            Format::Keyfold | Format::Raw => (MAX_PLAINTEXT_BYTES, MAX_MESSAGE_BYTES),
+        };
         let check_message =
-            |bytes, remedy| check_length("message", bytes, 0..=MAX_MESSAGE_BYTES, remedy);
+            |bytes, remedy| check_length("message", bytes, 0..=most_message, remedy);
         let check_blob = |field, bytes| check_length(field, bytes, 0..=MAX_BLOB_BYTES, "");
+        if format == Format::Raw && !matches!(self, Self::Sign(_) | Self::Verify { .. }) {
+            return Err(ErrorCode::Validation.because("the format RAW is for signatures"));
+        }
 
         match self {
-            Self::Encrypt { plaintext } => check_length(
+            Self::Encrypt { plaintext } | Self::EncryptUnderAll { plaintext } => check_length(
                 "plaintext",
                 plaintext.expose(),
-                0..=MAX_PLAINTEXT_BYTES,
+                0..=most_plaintext,
                 "; use seal for larger data",
             ),
+            Self::SignJwt { claims, kind } => {
+                check_length("claims", claims.as_bytes(), 1..=MAX_CLAIMS_BYTES, "")?;
+                check_length(
+                    "type",
+                    kind.as_deref().unwrap_or("JWT").as_bytes(),
+                    1..=MAX_TYPE_BYTES,
+                    "",
+                )?;
+                serde_json::from_str::<serde_json::Map<_, _>>(claims)
+                    .map(drop)
+                    .map_err(|_| ErrorCode::Validation.because("claims must be a JSON object"))
+            }
             Self::GenerateDataKeyPair { spec, .. } if !spec.is_pair() => {
                 Err(ErrorCode::Validation.because(format!("key_spec {spec} is not that of a pair")))
             }
@@ -201,14 +242,15 @@ impl Task {
             | Self::Rewrap(_)
             | Self::Encapsulate
             | Self::Decapsulate { .. }
-            | Self::GetPublicKey => Ok(()),
+            | Self::GetPublicKey
+            | Self::GetJwks => Ok(()),
         }
     }
 
     /// The operation that the caller must be allowed on the main key.
     fn operation(&self) -> Operation {
         match self {
-            Self::Encrypt { .. } => Operation::Encrypt,
+            Self::Encrypt { .. } | Self::EncryptUnderAll { .. } => Operation::Encrypt,
             Self::Decrypt { .. } => Operation::Decrypt,
             Self::GenerateDataKey {
                 with_plaintext: true,
@@ -222,14 +264,14 @@ impl Task {
             Self::GenerateDataKeyPair { .. } => Operation::GenerateDataKeyPairWithoutPlaintext,
             Self::ReEncrypt(_) | Self::Rewrap(_) => Operation::ReEncryptTo,
             Self::DeriveKey { .. } => Operation::DeriveKey,
-            Self::Sign(_) => Operation::Sign,
+            Self::Sign(_) | Self::SignJwt { .. } => Operation::Sign,
             Self::Verify { .. } => Operation::Verify,
             Self::GenerateMac { .. } => Operation::GenerateMac,
             Self::VerifyMac { .. } => Operation::VerifyMac,
             Self::DeriveSharedSecret { .. } => Operation::DeriveSharedSecret,
             Self::Encapsulate => Operation::Encapsulate,
             Self::Decapsulate { .. } => Operation::Decapsulate,
-            Self::GetPublicKey => Operation::GetPublicKey,
+            Self::GetPublicKey | Self::GetJwks => Operation::GetPublicKey,
         }
     }
 }
@@ -237,13 +279,24 @@ impl Task {
 impl Request {
     /// Makes a request, if the task's inputs are within their limits.
     pub fn new(key: Option<KeyRef>, context: Context, task: Task) -> Result<Self, KmsError> {
-        task.check_limits()?;
+        Self::in_format(Format::Keyfold, key, context, task)
+    }
+
+    /// As [`Self::new`], for any format. Vault's has higher limits.
+    pub fn in_format(
+        format: Format,
+        key: Option<KeyRef>,
+        context: Context,
+        task: Task,
+    ) -> Result<Self, KmsError> {
+        task.check_limits(format)?;
 
         Ok(Self {
             key,
             context,
             algorithm: None,
             version: None,
+            format,
             task,
         })
     }
@@ -269,6 +322,10 @@ impl Request {
         Ok(KeyUse {
             algorithm,
             version: self.version,
+            is_in_vaults_format: key_use.is_in_vaults_format
+                || (self.format == Format::Vault && ciphertext.is_none()),
+            is_for_tokens: matches!(self.task, Task::SignJwt { .. } | Task::GetJwks),
+            needs_every_version: matches!(self.task, Task::EncryptUnderAll { .. } | Task::GetJwks),
             ..key_use
         })
     }
@@ -322,81 +379,5 @@ impl Request {
 impl Rewrap {
     fn source(&self) -> &Ciphertext {
         &self.preamble.wrapped_keys()[self.entry.unwrap_or(0)]
-    }
-}
-
-impl<'a> KeyUse<'a> {
-    fn new(
-        key: Option<&'a KeyRef>,
-        operation: Operation,
-        context: &'a Context,
-        ciphertext: Option<&'a [u8]>,
-    ) -> Result<Self, KmsError> {
-        let key = match (key, ciphertext) {
-            (Some(key), _) => Cow::Borrowed(key),
-            (None, Some(bytes)) => Cow::Owned(KeyRef::Id(Ciphertext::parse(bytes)?.key_id())),
-            (None, None) => return Err(ErrorCode::Validation.because("the request names no key")),
-        };
-
-        Ok(Self {
-            key,
-            operation,
-            context,
-            algorithm: None,
-            version: None,
-            ciphertext,
-        })
-    }
-
-    /// Checks that the use fits the key, and says which version it needs.
-    pub fn fit(&self, terms: &Terms) -> Result<VersionChoice, KmsError> {
-        let spec = terms.key_spec;
-        let key = &terms.key;
-
-        let algorithms = spec.algorithms(terms.usage);
-        if let Some(unfit) = self.algorithm.filter(|asked| !algorithms.contains(asked)) {
-            let problem = format!(
-                "key {key} is {spec}, and takes {}, not {unfit}",
-                either_of(algorithms)
-            );
-            return Err(ErrorCode::InvalidKeyUsage.because(problem));
-        }
-
-        if spec != KeySpec::Aes256 && !self.context.pairs().is_empty() {
-            return Err(ErrorCode::Validation
-                .because(format!("key {key} is {spec}, and cannot bind a context")));
-        }
-
-        Ok(match (self.ciphertext, self.version) {
-            (Some(_), Some(_)) if spec == KeySpec::Aes256 => {
-                return Err(ErrorCode::Validation
-                    .because("this ciphertext names its own version; leave version out"));
-            }
-            (Some(bytes), None) if spec == KeySpec::Aes256 => {
-                let ciphertext = Ciphertext::parse(bytes)?;
-                VersionChoice::Sealed(ciphertext.key_id(), ciphertext.version_id())
-            }
-            (_, Some(named)) => named,
-            // An RSA ciphertext names no version, and neither does a signature or a MAC.
-            (Some(_), None) => VersionChoice::Any,
-            _ if matches!(self.operation, Operation::Verify | Operation::VerifyMac) => {
-                VersionChoice::Any
-            }
-            _ => VersionChoice::Current,
-        })
-    }
-
-    /// Rewords a failed look-up of a key that only the ciphertext named.
-    pub fn explain(&self, error: KmsError) -> KmsError {
-        match (&self.key, error.code) {
-            (Cow::Owned(key), ErrorCode::NotFound) => {
-                ErrorCode::InvalidCiphertext.because(format!(
-                    "the data names key {key}, which is not here: the data is damaged or from \
-                     another cluster, the key's records are missing or do not open, or its \
-                     KmsKey must be applied again"
-                ))
-            }
-            _ => error,
-        }
     }
 }

@@ -62,6 +62,7 @@ fn terms(document: &Value, mappings: &[Mapping]) -> Terms {
         aliases: vec![],
         state: KeyState::Enabled,
         key_store_refusal: None,
+        transit: None,
         caching: Caching::Auto,
         partition_by: vec![],
         rules: Policy::parse(&document.to_string())

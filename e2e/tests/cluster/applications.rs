@@ -109,6 +109,66 @@ fn the_aws_sdk_for_go_runs_unmodified_in_a_pod() {
 }
 
 #[test]
+fn a_key_from_vault_is_imported_from_outside_and_serves_a_pod_at_vault_addr() {
+    let _installed = shared_installation();
+    let shop = Namespace::new("transit");
+    shop.start(Pod::labelled("app").with(
+        "metadata/annotations",
+        json!({"keyfold.dev/vault-transit": "true"}),
+    ));
+    shop.kubectl("create serviceaccount mover").expect_success();
+    shop.kubectl(
+        "create rolebinding keys --clusterrole keyfold-admin --serviceaccount transit:mover",
+    )
+    .expect_success();
+
+    let frozen = |ending| {
+        project_file(&format!(
+            "cli/tests/frozen/vault-1/aes256-gcm96-convergent.{ending}"
+        ))
+    };
+    let backup = frozen("backup").display().to_string();
+    let imported = keyfold_e2e::keyfold(&[
+        "import",
+        "orders",
+        "--from-vault",
+        &backup,
+        "-n",
+        "transit",
+        "--as",
+        "mover",
+    ]);
+    assert_contains(
+        &imported.expect_success(),
+        "is ENABLED, with 3 of Vault's versions",
+    );
+
+    let samples: Vec<serde_json::Value> =
+        serde_json::from_slice(&std::fs::read(frozen("json")).unwrap()).unwrap();
+    let sample = samples
+        .iter()
+        .find(|sample| sample["verb"] == "encrypt")
+        .unwrap();
+    let request = json!({"ciphertext": sample["made"]["ciphertext"], "context": sample["request"]["context"]});
+    let decrypt = || {
+        let call =
+            format!("curl -sS --noproxy '*' $VAULT_ADDR/v1/transit/decrypt/orders -d '{request}'");
+        shop.shell("app", &call).expect_success()
+    };
+
+    assert_contains(&decrypt(), "permission denied");
+    shop.apply_ready(&keyfold_testkit::grant("orders", "operations: [Decrypt]"));
+    keyfold_testkit::becomes(true, || {
+        decrypt().contains(sample["request"]["plaintext"].as_str().unwrap())
+    });
+
+    let changed = shop.kubectl(
+        r#"patch kmskey orders --type merge -p {"spec":{"transit":{"convergent":false}}}"#,
+    );
+    assert_contains(&changed.expect_failure(), "transit is immutable");
+}
+
+#[test]
 fn kubectl_keyfold_manages_and_uses_keys_by_the_kubeconfig() {
     let _installed = shared_installation();
     let shop = Namespace::new("plugin");

@@ -170,7 +170,9 @@ impl Hsm {
         let specs = KeySpec::choices();
         let mut held = Vec::new();
 
-        for spec in specs.iter().filter_map(|name| KeySpec::from_keyword(name)) {
+        // PKCS#11 has no mechanism for AES-SIV.
+        let specs = specs.iter().filter_map(|name| KeySpec::from_keyword(name));
+        for spec in specs.filter(|spec| *spec != KeySpec::Aes256Siv) {
             let mut able = Vec::new();
             for usage in spec.usages() {
                 let (algorithms, shortfall) = self.examine_key_spec(spec, usage).await;

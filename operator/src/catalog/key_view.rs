@@ -42,6 +42,7 @@ impl<'v> KeyView<'v> {
         let lacks_material = || {
             let newest = self.records.history.newest();
             newest.is_some_and(|version| !version.has_material(now))
+                || self.next_to_import().is_some()
         };
 
         match self.spec() {
@@ -59,6 +60,20 @@ impl<'v> KeyView<'v> {
             Some(newest) => newest.shape.clone(),
             None => self.spec().map(|spec| spec.shape()).unwrap_or_default(),
         }
+    }
+
+    /// The number of the next version that is to come from Vault, until all of those are here.
+    pub fn next_to_import(&self) -> Option<u32> {
+        let transit = match self.records.history.newest() {
+            Some(newest) => newest.shape.transit,
+            None => self.spec()?.transit,
+        };
+
+        let imported = transit?.imported_versions?;
+        let next = imported
+            .first
+            .max(self.records.history.highest_number() + 1);
+        (next <= imported.last).then_some(next)
     }
 
     /// The environment that the key is sealed to, or its namespace's until there is a version.
@@ -179,6 +194,7 @@ impl<'v> KeyView<'v> {
             usage: shape.usage,
             has_unique_numbers: self.has_unique_numbers(),
             origin: shape.origin,
+            transit: shape.transit,
             aliases: self.aliases(),
             state,
             key_store_refusal: bar.map(|health| health.message),
@@ -232,6 +248,7 @@ impl<'v> KeyView<'v> {
             key_spec: shape.key_spec,
             usage: shape.usage,
             origin: shape.origin,
+            transit: shape.transit,
             partition_by: shape.partition_by.clone(),
             key_store: shape.key_store.clone(),
             key_store_refusal: self.key_store_bar().map(|health| health.message),

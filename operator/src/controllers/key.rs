@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use keyfold_core::formats::record::{Content, NO_MATERIAL, SealedRecord};
+use keyfold_core::formats::vault::TransitMaterial;
 use keyfold_core::lifecycle::Trigger;
 use keyfold_core::model::metadata::Origin;
 use keyfold_core::model::version::KeyVersion;
@@ -15,6 +16,7 @@ use tokio::sync::SemaphorePermit;
 
 use super::key_finding::{Finding, find, find_for_follower};
 use super::key_status::{remember_refused, status};
+use super::vault_import::ImportedVersion;
 use super::{RECHECK_INTERVAL, Reconciled, Reconciler};
 use crate::catalog::{KEY_STORE_REFUSED, KEY_STORE_UNAVAILABLE, KeyRecords, KeyView};
 use crate::clock::until;
@@ -38,6 +40,13 @@ pub(super) struct KeySnapshot {
     pub resource: Arc<Resource<KmsKeySpec>>,
     pub records: Arc<KeyRecords>,
     pub environment: String,
+}
+
+/// Where a new version's material comes from.
+pub(super) enum Source<'a> {
+    /// The operator makes it. A key that is slow to make has its turn for that.
+    Generated(Option<SemaphorePermit<'a>>),
+    Imported(ImportedVersion),
 }
 
 /// What came of acting on a finding.
@@ -242,18 +251,18 @@ impl Reconciler {
             return Ok(Progress::AwaitsItsTurn);
         };
 
-        self.add_version(key, spec, trigger, number, slow_turn)
+        self.add_version(key, spec, trigger, number, Source::Generated(slow_turn))
             .await?;
         Ok(Progress::Wrote)
     }
 
-    async fn add_version(
+    pub(super) async fn add_version(
         &self,
         key: &KeySnapshot,
         spec: &KmsKeySpec,
         trigger: Trigger,
         number: u32,
-        slow_turn: Option<SemaphorePermit<'_>>,
+        source: Source<'_>,
     ) -> Result<(), StepError> {
         let quota = self.settings.limits.keys_per_namespace;
         if trigger == Trigger::Creation && !self.catalog.view().is_within_quota(&key.name, quota) {
@@ -275,13 +284,22 @@ impl Reconciler {
         let clearance = self.clear_with_mirror(key).await?;
 
         let mut version = self.draft_version(key, spec, trigger, number);
-        let material = match version.shape.origin {
-            Origin::Hsm => Material::GeneratedInHsm,
-            Origin::Kms | Origin::External => {
-                let bytes = self.generate(&mut version).await?;
+        let event = announcement(&version, trigger, &source);
+        let material = match source {
+            _ if version.shape.origin == Origin::Hsm => Material::GeneratedInHsm,
+            Source::Generated(slow_turn) => {
+                let mut bytes = self.generate(&mut version).await?;
+                if let Some(transit) = version.shape.transit {
+                    bytes =
+                        TransitMaterial::generate(bytes, version.shape.key_spec, transit).pack();
+                }
 
                 // A tenant's service may be slow, and must not keep others from their turn.
                 drop(slow_turn);
+                Material::Bytes(self.key_stores.lock_new(&mut version, bytes).await?)
+            }
+            Source::Imported(imported) => {
+                let bytes = imported.fill_in(&mut version, &key.records);
                 Material::Bytes(self.key_stores.lock_new(&mut version, bytes).await?)
             }
         };
@@ -298,7 +316,6 @@ impl Reconciler {
         }
 
         self.store_version(key, &record, number).await?;
-        let event = announcement(&version, trigger);
         self.store.publish(&key.resource.meta, event).await;
         Ok(())
     }
@@ -431,8 +448,9 @@ fn activation(trigger: Trigger, now: Timestamp) -> Option<Timestamp> {
     }
 }
 
-fn announcement(version: &KeyVersion, trigger: Trigger) -> Event {
+fn announcement(version: &KeyVersion, trigger: Trigger, source: &Source<'_>) -> Event {
     let (reason, cause) = match trigger {
+        _ if matches!(source, Source::Imported(_)) => ("Imported", "it comes from Vault"),
         Trigger::Creation => ("Created", "the key is new"),
         Trigger::Request => ("Rotated", "it was asked for"),
         Trigger::Schedule { .. } => ("Rotated", "its RotationPolicy was due"),

@@ -187,13 +187,16 @@ fn find_for_live(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Findin
                 "NothingToDelete",
                 "a key that asks for its deletion gets no material",
             )),
-            None => key.key_store_bar().map_or(
-                Finding::Due {
-                    trigger: Trigger::Creation,
-                    number: 1,
-                },
-                Finding::Settled,
-            ),
+            None => key
+                .key_store_bar()
+                .or_else(|| health_if_importing(key))
+                .map_or(
+                    Finding::Due {
+                        trigger: Trigger::Creation,
+                        number: 1,
+                    },
+                    Finding::Settled,
+                ),
         };
     };
 
@@ -214,7 +217,8 @@ fn find_for_live(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Findin
         return Finding::Settled(Health::not_ready("ImmutableFieldChanged", message));
     }
 
-    if let Some(health) = key.key_store_bar().or_else(|| key.key_store_outage()) {
+    let obstacle = key.key_store_bar().or_else(|| key.key_store_outage());
+    if let Some(health) = obstacle.or_else(|| health_if_importing(key)) {
         return Finding::Settled(health);
     }
 
@@ -245,6 +249,14 @@ fn find_for_live(key: &KeyView<'_>, spec: &KmsKeySpec, now: Timestamp) -> Findin
         },
         None => Finding::Settled(mistyped.unwrap_or_else(|| health_at_rest(key, spec, now))),
     }
+}
+
+fn health_if_importing(key: &KeyView<'_>) -> Option<Health> {
+    let message = format!(
+        "version {} is to come from Vault; run keyfold import with --from-vault",
+        key.next_to_import()?
+    );
+    Some(Health::not_ready("PendingImport", message))
 }
 
 fn too_many_versions() -> String {

@@ -9,6 +9,7 @@ mod key_store;
 mod policy;
 mod queue;
 mod root;
+mod vault_import;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::queue::run;
+pub(crate) use self::vault_import::ImportedVersion;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
 use crate::config::{ArnConfig, Config, Limits};

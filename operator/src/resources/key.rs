@@ -9,6 +9,7 @@ use keyfold_core::model::metadata::{Caching, KeyShape, KeySpec, KeyState, KeyUsa
 use keyfold_core::model::names::is_alias;
 use keyfold_core::model::names::is_object_name;
 use keyfold_core::model::specs::either_of;
+use keyfold_core::model::transit::Transit;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -78,8 +79,10 @@ const MAX_ROTATION_REQUEST_CHARACTERS: usize = 253;
     {"rule": "(has(self.partitionBy) ? self.partitionBy : []) == (has(oldSelf.partitionBy) ? oldSelf.partitionBy : [])", "message": "partitionBy is immutable"},
     {"rule": "(has(self.keyStore) ? self.keyStore : '') == (has(oldSelf.keyStore) ? oldSelf.keyStore : '')", "message": "keyStore is immutable; make a new key, and move data to it with keyfold rewrap"},
     {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.keyStore)", "message": "origin HSM cannot have keyStore"},
-    {"rule": "!has(self.usage) || [has(self.keySpec) ? self.keySpec : 'AES_256'].all(s, self.usage == 'ENCRYPT_DECRYPT' ? s == 'AES_256' || s.startsWith('RSA') : self.usage == 'SIGN_VERIFY' ? s.startsWith('RSA') || s.startsWith('E') || s.startsWith('ML_DSA') : s.startsWith(self.usage == 'GENERATE_HMAC' ? 'HMAC' : self.usage == 'KEY_AGREEMENT' ? 'ECC_P' : 'ML_KEM'))", "message": "a key of this keySpec cannot have this usage"},
-    {"rule": "!has(self.keySpec) || self.keySpec == 'AES_256' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "only AES_256 can have partitionBy"},
+    {"rule": "has(self.transit) == has(oldSelf.transit) && (!has(self.transit) || self.transit == oldSelf.transit)", "message": "transit is immutable"},
+    {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.keySpec) || self.keySpec != 'AES_256_SIV'", "message": "no HSM has AES_256_SIV"},
+    {"rule": "!has(self.usage) || [has(self.keySpec) ? self.keySpec : 'AES_256'].all(s, self.usage == 'ENCRYPT_DECRYPT' ? s.startsWith('AES') || s.startsWith('RSA') : self.usage == 'SIGN_VERIFY' ? s.startsWith('RSA') || s.startsWith('E') || s.startsWith('ML_DSA') : s.startsWith(self.usage == 'GENERATE_HMAC' ? 'HMAC' : self.usage == 'KEY_AGREEMENT' ? 'ECC_P' : 'ML_KEM'))", "message": "a key of this keySpec cannot have this usage"},
+    {"rule": "!has(self.keySpec) || self.keySpec.startsWith('AES') || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "only AES_256 and AES_256_SIV can have partitionBy"},
     {"rule": "!has(self.origin) || self.origin != 'HSM' || !has(self.partitionBy) || size(self.partitionBy) == 0", "message": "origin HSM cannot have partitionBy"},
     {"rule": "!has(self.scheduledDeletion) || !(has(self.policy) && self.policy.exists(s, s.effect == 'Deny' && !has(s.context) && 'ScheduleKeyDeletion' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == '*' && !has(p.serviceAccount))))", "message": "the policy denies ScheduleKeyDeletion to everyone"},
     {"rule": "!has(self.scheduledDeletion) || !(has(oldSelf.policy) && oldSelf.policy.exists(s, s.effect == 'Deny' && !has(s.context) && 'ScheduleKeyDeletion' in s.operations && s.principals.exists(p, has(p.__namespace__) && p.__namespace__ == '*' && !has(p.serviceAccount))))", "message": "the policy denies ScheduleKeyDeletion to everyone; remove that in a change of its own"},
@@ -106,6 +109,9 @@ pub struct KmsKeySpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub key_store: Option<String>,
+    /// Makes the key behave as one of Vault's transit engine: it has an HMAC key, and may be derived. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transit: Option<Transit>,
     /// Other names for the key, used as alias/NAME. Each is unique in the namespace.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 50), inner(regex(pattern = "^[A-Za-z0-9/_-]{1,250}$")))]
@@ -242,6 +248,7 @@ impl KmsKeySpec {
             origin: self.origin.unwrap_or_default(),
             partition_by: self.partition_by.clone(),
             key_store: self.key_store.clone(),
+            transit: self.transit,
         }
     }
 
@@ -294,9 +301,24 @@ impl KmsKeySpec {
             ),
         )?;
         require(
-            key_spec == KeySpec::Aes256 || self.partition_by.is_empty(),
-            "spec.partitionBy: only AES_256 can have it",
-        )
+            key_spec.is_aes() || self.partition_by.is_empty(),
+            "spec.partitionBy: only AES_256 and AES_256_SIV can have it",
+        )?;
+        require(
+            key_spec != KeySpec::Aes256Siv || self.origin != Some(Origin::Hsm),
+            "spec.origin: no HSM has AES_256_SIV",
+        )?;
+
+        let Some(transit) = self.transit else {
+            return Ok(());
+        };
+        require(
+            self.origin.unwrap_or_default() == Origin::Kms && self.partition_by.is_empty(),
+            "spec.transit: it goes with origin KMS, and with no partitionBy",
+        )?;
+        transit
+            .check(key_spec, usage)
+            .map_err(|problem| format!("spec.transit: {problem}"))
     }
 }
 

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use keyfold_core::access::{Call, Parameters, Purpose};
+use keyfold_core::access::{Call, Parameters};
 use keyfold_core::model::metadata::KeyState;
 use keyfold_core::model::specs::Algorithm;
+use keyfold_core::model::version::KeyVersion;
 use keyfold_core::request::{KeyUse, VersionChoice};
 use keyfold_core::{ErrorCode, KmsError, Outcome, Principal, Request, Terms};
 use keyfold_runtime::audit::Entry;
@@ -161,14 +162,14 @@ impl KeyService {
             };
 
             // The first version must support the algorithm. An older one that does not is skipped.
-            let algorithm = match Algorithm::choose(key_use.algorithm, &version.algorithms()) {
+            let algorithm = match algorithm_of(key_use, &version) {
                 Err(_) if !served.is_empty() => continue,
                 chosen => chosen?,
             };
 
             // The terms have the newest version's `partitionBy`, and each version goes by its own.
             terms.partition_by.clone_from(&version.shape.partition_by);
-            let purpose = Purpose::serving(key_use.operation);
+            let purpose = key_use.purpose(version.shape.transit);
             let partition = terms.partition_of(key_use.context)?;
 
             served.push(ServedKey {
@@ -215,6 +216,11 @@ impl KeyService {
     }
 }
 
+fn algorithm_of(key_use: &KeyUse<'_>, version: &KeyVersion) -> Result<Algorithm, KmsError> {
+    let shape = &version.shape;
+    key_use.algorithm_for(shape.key_spec, shape.usage, shape.transit, &version.lacks)
+}
+
 /// All that a condition may ask about one use of `key`.
 fn parameters_of(
     view: &View,
@@ -226,7 +232,7 @@ fn parameters_of(
     let mut parameters = request.parameters_of(key_use);
 
     // A version's HSM may lack the spec's usual algorithm, and then it has another default.
-    let default_algorithm = || key.records.history.newest()?.algorithms().first().copied();
+    let default_algorithm = || algorithm_of(key_use, key.records.history.newest()?).ok();
     parameters.algorithm = parameters.algorithm.or_else(default_algorithm);
 
     if let Some(source) = request.source_use()? {

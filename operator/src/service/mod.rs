@@ -76,6 +76,8 @@ pub struct KeyService {
     data_key_pairs: BlockingPool,
     rsa_operations: BlockingPool,
     key_stores: Arc<KeyStores>,
+    /// For storing versions that callers bring.
+    reconciler: Arc<Reconciler>,
     lease_time: Duration,
     adopt_only: bool,
     keys_per_namespace: usize,
@@ -90,7 +92,7 @@ pub struct KeyService {
 
 impl KeyService {
     pub(crate) fn start(
-        reconciler: &Reconciler,
+        reconciler: &Arc<Reconciler>,
         editor: Arc<dyn Editor>,
         authenticator: Arc<dyn Authenticator>,
         lease_time: Duration,
@@ -109,6 +111,7 @@ impl KeyService {
                 catalog.clone(),
             ),
             key_stores: reconciler.key_stores.clone(),
+            reconciler: reconciler.clone(),
             usage: Usage::start(
                 catalog.clone(),
                 store.clone(),

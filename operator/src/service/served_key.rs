@@ -6,6 +6,7 @@ use std::time::Instant;
 use keyfold_core::access::Purpose;
 use keyfold_core::crypto::pairs::{KeyOperation, PublicKey};
 use keyfold_core::formats::ciphertext::Ciphertext;
+use keyfold_core::formats::vault::VaultCipher;
 use keyfold_core::leasing::subkey::{PurposeKey, UnlockedKey};
 use keyfold_core::model::specs::{Algorithm, Family};
 use keyfold_core::model::version::{KeyVersion, VersionRef};
@@ -62,6 +63,7 @@ impl ServedKey<'_> {
             version: self.version(),
             algorithm: self.algorithm,
             key: subkey.for_partition(&self.partition),
+            transit: self.version.shape.transit,
         })
     }
 }
@@ -129,6 +131,14 @@ impl VersionKey for ServedKey<'_> {
         }
     }
 
+    async fn vault_cipher(&self, context: &Context) -> Result<VaultCipher, KmsError> {
+        match self.open().await?.as_ref() {
+            OpenVersion::InHsm(_) => Err(ErrorCode::UnsupportedOperation
+                .because("a key with origin HSM cannot encrypt in Vault's format")),
+            opened => self.unlock(opened)?.vault_cipher(context).await,
+        }
+    }
+
     async fn operate(&self, operation: KeyOperation) -> Result<SecretBytes, KmsError> {
         let algorithm = self.algorithm;
 
@@ -138,15 +148,16 @@ impl VersionKey for ServedKey<'_> {
                     .await
                     .map_err(hsm_failure)
             }
+            opened if self.purpose == Purpose::Mac => self.unlock(opened)?.operate(operation).await,
             // RSA is slow, so it runs off the async threads.
-            OpenVersion::Private(key) if key.public.spec.family() == Family::Rsa => {
+            OpenVersion::Private(key, _) if key.public.spec.family() == Family::Rsa => {
                 let key = key.clone();
                 self.service
                     .rsa_operations
                     .run(move || key.operate(algorithm, &operation))
                     .await
             }
-            OpenVersion::Private(key) => key.operate(algorithm, &operation),
+            OpenVersion::Private(key, _) => key.operate(algorithm, &operation),
             opened => self.unlock(opened)?.operate(operation).await,
         }
     }

@@ -10,11 +10,12 @@ use keyfold_core::access::Purpose;
 use keyfold_core::crypto::pairs::PrivateKey;
 use keyfold_core::formats::record::Header;
 use keyfold_core::formats::resident::{HsmKey, WrappedVersion};
+use keyfold_core::formats::vault::TransitMaterial;
 use keyfold_core::leasing::subkey::PurposeKey;
 use keyfold_core::model::metadata::{KeyState, Origin};
 use keyfold_core::model::version::KeyVersion;
 use keyfold_core::roots::RootError;
-use keyfold_core::{ErrorCode, KeyName, KmsError};
+use keyfold_core::{ErrorCode, KeyName, KmsError, SecretBytes};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
@@ -32,15 +33,33 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(15);
 pub enum OpenVersion {
     /// The subkeys of an AES or HMAC version, one for each purpose.
     Subkeys(Vec<PurposeKey>),
-    /// The private half of a key pair.
-    Private(Arc<PrivateKey>),
+    /// The private half of a key pair, and the subkey for HMACs if it is a transit key.
+    Private(Arc<PrivateKey>, Vec<PurposeKey>),
     /// An `origin: HSM` key, which is still wrapped.
     InHsm(Box<HsmKey>),
 }
 
 impl OpenVersion {
+    fn of(version: &KeyVersion, material: SecretBytes) -> Option<Self> {
+        let spec = version.shape.key_spec;
+        let (own, subkeys) = if version.shape.transit.is_some() {
+            let material = TransitMaterial::unpack(&material)?;
+            let subkeys = PurposeKey::all_of_transit(version, &material);
+            (material.own, subkeys)
+        } else {
+            let subkeys = PurposeKey::all_of(version, &material);
+            (material, subkeys)
+        };
+
+        if spec.is_pair() {
+            let key = PrivateKey::from_pkcs8(spec, own.expose())?;
+            return Some(Self::Private(key.into(), subkeys.unwrap_or_default()));
+        }
+        subkeys.map(Self::Subkeys)
+    }
+
     pub fn subkey(&self, purpose: Purpose) -> Option<&PurposeKey> {
-        let Self::Subkeys(subkeys) = self else {
+        let (Self::Subkeys(subkeys) | Self::Private(_, subkeys)) = self else {
             return None;
         };
         subkeys.iter().find(|subkey| subkey.purpose() == purpose)
@@ -180,14 +199,7 @@ impl OpenVersions {
         }
 
         let material = self.key_stores.unlock(version, material).await?;
-        let spec = version.shape.key_spec;
-        let opened = if spec.is_pair() {
-            PrivateKey::from_pkcs8(spec, material.expose())
-                .map(|key| OpenVersion::Private(key.into()))
-        } else {
-            PurposeKey::all_of(version, &material).map(OpenVersion::Subkeys)
-        };
-        opened
+        OpenVersion::of(version, material)
             .map(Arc::new)
             .ok_or_else(|| Unopened::unusable(record, "it holds no material"))
     }

@@ -97,6 +97,8 @@ fn add_import(document: &mut Document, key: &Value) {
     let material = json!({
         "import_token": bytes,
         "wrapped_material": bytes,
+        "version": {"type": ["integer", "null"], "minimum": 0, "maximum": u32::MAX},
+        "created_at": {"type": ["string", "null"]},
         "expires_at": {"type": ["string", "null"]},
     });
     let material = object(material, &["import_token", "wrapped_material"]);

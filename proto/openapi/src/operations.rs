@@ -49,6 +49,18 @@ fn add_verb(document: &mut Document, verb: Verb, request: Value, answer: Value) 
         return;
     }
 
+    if verb == Verb::GetJwks {
+        document.add(Route {
+            method_and_path: "get /keys/{key}/jwks",
+            id: verb.name(),
+            summary: verb.summary(),
+            request: None,
+            answer,
+            query: vec![],
+        });
+        return;
+    }
+
     // A ciphertext names its key, so a caller may also decrypt without naming one.
     if verb == Verb::Decrypt {
         document.add(Route {
@@ -76,7 +88,7 @@ fn add_verb(document: &mut Document, verb: Verb, request: Value, answer: Value) 
     });
 }
 
-/// This is the one verb that is a GET, so its fields are in the query.
+/// This verb is a GET, so its fields are in the query.
 fn add_public_key(document: &mut Document, mut answer: Value) {
     for media_type in PUBLIC_KEY_MEDIA_TYPES {
         answer[media_type] = json!({});

@@ -9,13 +9,10 @@ mod management;
 mod names;
 mod paging;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
-use http::header::HOST;
-use http::uri::Authority;
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode};
 use keyfold_core::error::quoted;
 use keyfold_core::{ErrorCode, KmsError};
 use keyfold_runtime::clients::Client;
@@ -28,6 +25,7 @@ use self::management::Management;
 use crate::operations::{Agent, Call};
 use crate::transport::bodies::{Body, json_line, read_body};
 use crate::transport::fast_path::{self, Protocol, Reply};
+use crate::transport::loopback::{self, is_loopback};
 use crate::transport::request_body::{RequestBody, serve_with_hyper};
 
 const TARGET: &str = "x-amz-target";
@@ -77,16 +75,9 @@ pub struct AwsListener(TcpListener);
 impl AwsListener {
     /// Listens on `address`, which must be a loopback address.
     pub async fn bind(address: SocketAddr) -> anyhow::Result<Self> {
-        ensure!(
-            address.ip().is_loopback(),
-            "the AWS protocol checks no signature, so it listens on loopback only, \
-             not on {address}"
-        );
-
-        let listener = TcpListener::bind(address)
+        loopback::bind(address, "the AWS protocol checks no signature")
             .await
-            .with_context(|| format!("cannot listen on {address}"))?;
-        Ok(Self(listener))
+            .map(Self)
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
@@ -147,26 +138,6 @@ fn find_header<'a>(headers: &[httparse::Header<'a>], name: &str) -> Option<&'a [
     Some(header.value)
 }
 
-/// Whether a request's `Host` is loopback. A web page, or a mesh's proxy, that reaches this port
-/// under another name gets nothing.
-fn is_loopback(authority: &[u8]) -> bool {
-    // The usual form needs no parsing.
-    if let Some(port) = authority.strip_prefix(b"127.0.0.1:")
-        && port.iter().all(u8::is_ascii_digit)
-    {
-        return true;
-    }
-
-    Authority::try_from(authority).is_ok_and(|authority| {
-        let host = authority.host();
-        host == "localhost"
-            || host
-                .trim_matches(['[', ']'])
-                .parse()
-                .is_ok_and(|ip: IpAddr| ip.is_loopback())
-    })
-}
-
 /// The operation that `X-Amz-Target` names.
 pub enum Target {
     Cryptography(Cryptography),
@@ -200,19 +171,9 @@ async fn handle(agent: Arc<Agent>, request: Request<RequestBody>) -> Response<Bo
         .get(TARGET)
         .filter(|_| request.method() == Method::POST);
     let header = header.and_then(|value| value.to_str().ok());
-    let (mut target, name) = target(header.unwrap_or_default());
+    let (target, name) = target(header.unwrap_or_default());
 
-    // HTTP/2 has the host in the URI, and not in a header.
-    let host = request.headers().get(HOST).map(HeaderValue::as_bytes);
-    let authority = request
-        .uri()
-        .authority()
-        .map(|authority| authority.as_str().as_bytes());
-    if !host.or(authority).is_some_and(is_loopback) {
-        target = Err(
-            ErrorCode::AccessDenied.because("the Host must be localhost or a loopback address")
-        );
-    }
+    let target = loopback::check_host(&request).and(target);
 
     let call = Call::begin(name);
     let body = read_body(request.into_body(), MAX_BODY_BYTES).await;

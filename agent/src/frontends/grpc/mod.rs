@@ -63,6 +63,9 @@ kms_service! {
     encapsulate(Encapsulate, EncapsulateRequest) -> EncapsulatedResponse;
     decapsulate(Decapsulate, DecapsulateRequest) -> SharedSecretResponse;
     get_public_key(GetPublicKey, GetPublicKeyRequest) -> PublicKeyResponse;
+    encrypt_under_all(EncryptUnderAll, EncryptUnderAllRequest) -> CiphertextsResponse;
+    sign_jwt(SignJwt, SignJwtRequest) -> JwtResponse;
+    get_jwks(GetJwks, GetJwksRequest) -> JwksResponse;
     @rest
 
     type SealStream = Output;

@@ -34,6 +34,8 @@ struct ImportBody {
     import_token: Base64,
     wrapped_material: Base64,
     expires_at: Option<String>,
+    version: Option<u32>,
+    created_at: Option<String>,
 }
 
 /// The action that a request asks for, from its path and its body.
@@ -58,6 +60,8 @@ pub fn parse(verb: Management, target: &Target<'_>, json: &[u8]) -> Result<Actio
             request.import_token = body.import_token.0;
             request.wrapped_material = body.wrapped_material.0;
             request.expires_at = body.expires_at;
+            request.version = body.version;
+            request.created_at = body.created_at;
         }
         // The other actions take no fields, so any field is an error.
         _ => {

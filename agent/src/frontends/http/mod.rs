@@ -164,6 +164,13 @@ async fn handle_other_route(
             ignore(body);
             Ok(json(&agent.list(call, target.page()).await?))
         }
+        Route::Jwks => {
+            ignore(body);
+            let key = target.refuse_query().and_then(|()| target.key_text());
+            let operation = key.map(|key| Operation::GetJwks(v1::GetJwksRequest { key }));
+            let outcome = agent.serve_operation(call, operation).await?;
+            Ok(json(&v1::JwksResponse::from(outcome)))
+        }
         Route::PublicKey | Route::Operation(_) => {
             ignore(body);
             let (request, format) = target
@@ -265,7 +272,7 @@ pub fn parse_only(method: &Method, uri: &Uri, body: &[u8]) -> Result<(), KmsErro
         Route::Check => check::parse_question(target.required_key()?, body).map(drop),
         Route::Seal | Route::Open | Route::Rewrap => target.stream_job().map(drop),
         Route::Manage(verb) => management::parse(verb, &target, body).map(drop),
-        Route::Describe => target.required_key().map(drop),
+        Route::Describe | Route::Jwks => target.required_key().map(drop),
         Route::List => target.page().map(drop),
         Route::PublicKey => target.public_key().map(drop),
     }

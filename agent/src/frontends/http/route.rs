@@ -40,6 +40,7 @@ pub enum Management {
 pub enum Route {
     Operation(Verb),
     PublicKey,
+    Jwks,
     Batch,
     Rewrap,
     Manage(Management),
@@ -78,6 +79,7 @@ impl Route {
         match self {
             Self::Operation(verb) => verb.name(),
             Self::PublicKey => Verb::GetPublicKey.name(),
+            Self::Jwks => Verb::GetJwks.name(),
             Self::Batch => "Batch",
             Self::Rewrap => "Rewrap",
             Self::Manage(verb) => blank_action(verb, String::new()).name(),
@@ -258,10 +260,17 @@ fn find_route<'a>(method: &Method, path: &'a str) -> Option<(Route, Option<&'a s
     let (front, last) = rest.rsplit_once('/').unwrap_or(("", rest));
     let verb = match Verb::of_route(last).filter(|_| !front.is_empty()) {
         Some(Verb::GenerateRandom) => None,
-        // This is the alias `public-key` itself.
-        Some(Verb::GetPublicKey) if front == "alias" || front.ends_with(":alias") => None,
+        // This is the alias `public-key` or `jwks` itself.
+        Some(Verb::GetPublicKey | Verb::GetJwks)
+            if front == "alias" || front.ends_with(":alias") =>
+        {
+            None
+        }
         Some(Verb::GetPublicKey) => {
             return (method == Method::GET).then_some((Route::PublicKey, Some(front)));
+        }
+        Some(Verb::GetJwks) => {
+            return (method == Method::GET).then_some((Route::Jwks, Some(front)));
         }
         Some(verb) => Some(Route::Operation(verb)),
         None => KEY_ROUTES
@@ -298,9 +307,12 @@ pub fn explain_miss(method: &Method, path: &str) -> (String, KmsError) {
         return (allowed, ErrorCode::UnknownOperation.because(problem));
     }
 
-    let keyed = Verb::ALL
-        .iter()
-        .filter(|verb| !matches!(verb, Verb::GenerateRandom | Verb::GetPublicKey));
+    let keyed = Verb::ALL.iter().filter(|verb| {
+        !matches!(
+            verb,
+            Verb::GenerateRandom | Verb::GetPublicKey | Verb::GetJwks
+        )
+    });
     let verbs = keyed
         .map(|verb| verb.route())
         .chain(KEY_ROUTES.map(|(verb, _)| verb));

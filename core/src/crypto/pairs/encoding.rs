@@ -115,6 +115,17 @@ pub fn ecdsa_signature_der(fixed: &[u8]) -> Option<Vec<u8>> {
     two_integers(r, s)
 }
 
+/// The r and s in the DER of an ECDSA signature, each in `bytes` bytes.
+pub fn ecdsa_signature_fixed(der: &[u8], bytes: usize) -> Option<Vec<u8>> {
+    let mut fixed = Vec::new();
+    for number in <[UintRef<'_>; 2]>::try_from(Vec::<UintRef<'_>>::from_der(der).ok()?).ok()? {
+        let number = number.as_bytes();
+        fixed.resize(fixed.len() + bytes.checked_sub(number.len())?, 0);
+        fixed.extend_from_slice(number);
+    }
+    Some(fixed)
+}
+
 pub(super) fn seed_as_pkcs8(spec: KeySpec, seed: &[u8]) -> Option<SecretBytes> {
     let choice = SecretBytes::from([&[SEED_TAG, seed.len() as u8], seed].concat());
     let info = PrivateKeyInfoRef::new(

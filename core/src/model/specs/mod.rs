@@ -18,6 +18,8 @@ pub enum KeySpec {
     #[default]
     #[serde(rename = "AES_256")]
     Aes256,
+    #[serde(rename = "AES_256_SIV")]
+    Aes256Siv,
     #[serde(rename = "HMAC_224")]
     Hmac224,
     #[serde(rename = "HMAC_256")]
@@ -127,6 +129,8 @@ pub enum Algorithm {
     Ecdh,
     #[serde(rename = "ML_KEM")]
     MlKem,
+    #[serde(rename = "AES_SIV")]
+    AesSiv,
 }
 
 /// Whether a caller gives the message itself to be signed, its digest, or ML-DSA's μ.
@@ -163,6 +167,12 @@ impl KeySpec {
         }
     }
 
+    /// Whether it encrypts with a secret key. Only such a key binds a context, and has ciphertexts
+    /// that name their version.
+    pub fn is_aes(self) -> bool {
+        self.family() == Family::Aes
+    }
+
     pub fn is_pair(self) -> bool {
         match self.family() {
             Family::Aes | Family::Hmac => false,
@@ -182,7 +192,7 @@ impl KeySpec {
     /// The length of a secret key, a modulus, a coordinate or a seed.
     pub fn bytes(self) -> usize {
         match self {
-            Self::Aes256 | Self::Hmac224 | Self::Hmac256 => 32,
+            Self::Aes256 | Self::Aes256Siv | Self::Hmac224 | Self::Hmac256 => 32,
             Self::P256 | Self::P256K1 | Self::Ed25519 => 32,
             Self::MlDsa44 | Self::MlDsa65 | Self::MlDsa87 => 32,
             Self::Hmac384 | Self::P384 => 48,
@@ -216,6 +226,7 @@ impl KeySpec {
 
         match self {
             Self::Aes256 => &[&[AesGcm]],
+            Self::Aes256Siv => &[&[AesSiv]],
             Self::Hmac224 => &[&[HmacSha224]],
             Self::Hmac256 => &[&[HmacSha256]],
             Self::Hmac384 => &[&[HmacSha384]],
@@ -245,7 +256,7 @@ impl KeySpec {
 impl Algorithm {
     pub fn usage(self) -> KeyUsage {
         match self.scheme() {
-            Scheme::AesGcm | Scheme::Oaep(_) => KeyUsage::EncryptDecrypt,
+            Scheme::AesGcm | Scheme::AesSiv | Scheme::Oaep(_) => KeyUsage::EncryptDecrypt,
             Scheme::Signature(_) => KeyUsage::SignVerify,
             Scheme::Hmac(_) => KeyUsage::GenerateHmac,
             Scheme::Ecdh => KeyUsage::KeyAgreement,

@@ -21,6 +21,7 @@ pub enum Parameters {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
     AesGcm,
+    AesSiv,
     Oaep(OaepHash),
     Signature(SignatureScheme),
     Hmac(HmacHash),
@@ -99,7 +100,7 @@ pub enum SignatureHash {
 impl KeySpec {
     pub fn parameters(self) -> Parameters {
         match self {
-            Self::Aes256 => Parameters::Aes,
+            Self::Aes256 | Self::Aes256Siv => Parameters::Aes,
             Self::Hmac224 => Parameters::Hmac(HmacHash::Sha224),
             Self::Hmac256 => Parameters::Hmac(HmacHash::Sha256),
             Self::Hmac384 => Parameters::Hmac(HmacHash::Sha384),
@@ -128,6 +129,7 @@ impl Algorithm {
 
         match self {
             Self::AesGcm => Scheme::AesGcm,
+            Self::AesSiv => Scheme::AesSiv,
             Self::OaepSha256 => Scheme::Oaep(OaepHash::Sha256),
             Self::OaepSha1 => Scheme::Oaep(OaepHash::Sha1),
             Self::PssSha256 => Scheme::Signature(Pss(SignatureHash::Sha256)),
@@ -155,9 +157,12 @@ impl Algorithm {
     pub fn signature_scheme(self) -> Option<SignatureScheme> {
         match self.scheme() {
             Scheme::Signature(scheme) => Some(scheme),
-            Scheme::AesGcm | Scheme::Oaep(_) | Scheme::Hmac(_) | Scheme::Ecdh | Scheme::MlKem => {
-                None
-            }
+            Scheme::AesGcm
+            | Scheme::AesSiv
+            | Scheme::Oaep(_)
+            | Scheme::Hmac(_)
+            | Scheme::Ecdh
+            | Scheme::MlKem => None,
         }
     }
 }

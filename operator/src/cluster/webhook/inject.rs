@@ -18,6 +18,9 @@ const SPOOL_LIMIT: &str = "keyfold.dev/spool-limit-mebibytes";
 const AWS_KMS: &str = "keyfold.dev/aws-kms";
 const AWS_KMS_PORT: &str = "keyfold.dev/aws-kms-port";
 const DEFAULT_AWS_KMS_PORT: u16 = 9472;
+const VAULT_TRANSIT: &str = "keyfold.dev/vault-transit";
+const VAULT_TRANSIT_PORT: &str = "keyfold.dev/vault-transit-port";
+const DEFAULT_VAULT_TRANSIT_PORT: u16 = 9473;
 /// The cluster autoscaler removes no node with an `emptyDir` that this annotation does not list.
 const SAFE_TO_EVICT: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
 
@@ -114,10 +117,12 @@ impl Injector {
                     .to_owned(),
             );
         }
-        if aws_address(pod)?.is_some() && pod["metadata"]["annotations"][CONTAINERS].is_string() {
-            injection.warnings.push(format!(
-                "every container can reach the AWS endpoint, whatever {CONTAINERS} says"
-            ));
+        for (endpoint, address) in [("AWS", aws_address(pod)?), ("transit", vault_address(pod)?)] {
+            if address.is_some() && pod["metadata"]["annotations"][CONTAINERS].is_string() {
+                injection.warnings.push(format!(
+                    "every container can reach the {endpoint} endpoint, whatever {CONTAINERS} says"
+                ));
+            }
         }
         Ok(injection)
     }
@@ -136,6 +141,9 @@ impl Injector {
         if let Some(address) = aws_address(pod)? {
             let endpoint = format!("http://{address}");
             groups.push(group(&[("AWS_ENDPOINT_URL_KMS", &endpoint)], &[]));
+        }
+        if let Some(address) = vault_address(pod)? {
+            groups.push(group(&[("VAULT_ADDR", &format!("http://{address}"))], &[]));
         }
         if pod["metadata"]["annotations"][AWS_KMS] == "standalone" {
             groups.push(group(
@@ -189,6 +197,7 @@ impl Injector {
         arguments.extend(metrics_port.map(|port| format!("--metrics-port={port}")));
 
         arguments.extend(aws_address(pod)?.map(|address| format!("--aws={address}")));
+        arguments.extend(vault_address(pod)?.map(|address| format!("--vault={address}")));
 
         let probe = probe_command(pod)?;
         let resources = sidecar_resources(&self.sidecar.resources, pod)?;
@@ -338,20 +347,47 @@ struct Variables {
 fn aws_address(pod: &Value) -> Result<Option<String>, String> {
     match pod["metadata"]["annotations"][AWS_KMS].as_str() {
         None | Some("false") => Ok(None),
-        Some("true" | "standalone") if pod["spec"]["hostNetwork"] == true => Err(format!(
-            "{AWS_KMS} is refused with hostNetwork: \
-             every process on the node could use this pod's keys"
-        )),
         Some("true" | "standalone") => {
-            let port = setting::<std::num::NonZeroU16>(pod, AWS_KMS_PORT, "a port")?;
-            let port = port.map_or(DEFAULT_AWS_KMS_PORT, Into::into);
-            Ok(Some(format!("127.0.0.1:{port}")))
+            loopback_address(pod, AWS_KMS, AWS_KMS_PORT, DEFAULT_AWS_KMS_PORT).map(Some)
         }
         Some(other) => Err(format!(
             "the annotation {AWS_KMS} is {}, not true, standalone or false",
             quoted(other)
         )),
     }
+}
+
+/// The same for the protocol of Vault's transit engine.
+fn vault_address(pod: &Value) -> Result<Option<String>, String> {
+    let is_wanted = setting::<bool>(pod, VAULT_TRANSIT, "true or false")? == Some(true);
+    let address = || {
+        loopback_address(
+            pod,
+            VAULT_TRANSIT,
+            VAULT_TRANSIT_PORT,
+            DEFAULT_VAULT_TRANSIT_PORT,
+        )
+    };
+    is_wanted.then(address).transpose()
+}
+
+fn loopback_address(
+    pod: &Value,
+    annotation: &str,
+    port_annotation: &str,
+    default_port: u16,
+) -> Result<String, String> {
+    if pod["spec"]["hostNetwork"] == true {
+        return Err(format!(
+            "{annotation} is refused with hostNetwork: every process on the node could use this pod's keys"
+        ));
+    }
+
+    let port = setting::<std::num::NonZeroU16>(pod, port_annotation, "a port")?;
+    Ok(format!(
+        "127.0.0.1:{}",
+        port.map_or(default_port, Into::into)
+    ))
 }
 
 /// The volumes to add. The spool has no `sizeLimit`, because exceeding one evicts the pod, and the

@@ -246,6 +246,50 @@ fn the_aws_endpoint_leaves_a_pods_own_identity_and_region_alone() {
 }
 
 #[test]
+fn the_transit_endpoint_sets_vault_addr_unless_the_container_has_its_own() {
+    let with =
+        |value: &str, spec: Value| injected(pod(json!({"keyfold.dev/vault-transit": value}), spec));
+    let own = json!({"name": "VAULT_ADDR", "value": "https://vault"});
+
+    let pod = with(
+        "true",
+        json!({"containers": [{"name": "a"}, {"name": "b", "env": [own]}]}),
+    )
+    .unwrap();
+    let address = |index: usize| {
+        let variables = pod["spec"]["containers"][index]["env"]
+            .as_array()
+            .unwrap()
+            .iter();
+        Vec::from_iter(
+            variables
+                .filter(|variable| variable["name"] == "VAULT_ADDR")
+                .map(|variable| &variable["value"]),
+        )
+    };
+    assert_eq!(
+        [address(0), address(1)],
+        [["http://127.0.0.1:9473"], ["https://vault"]]
+    );
+    assert!(
+        pod["spec"]["initContainers"][0]["args"]
+            .to_string()
+            .contains("--vault=127.0.0.1:9473")
+    );
+
+    assert!(
+        with("yes", json!({"containers": []}))
+            .unwrap_err()
+            .contains("true or false")
+    );
+    assert!(
+        with("true", json!({"hostNetwork": true, "containers": []}))
+            .unwrap_err()
+            .contains("hostNetwork")
+    );
+}
+
+#[test]
 fn the_autoscaler_may_evict_the_sidecars_volumes_and_those_that_the_pod_lists() {
     const NAME: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
 

@@ -23,7 +23,8 @@ use super::management::Manager;
 use super::{Caller, CheckpointSigner, KeyService};
 use crate::mirror::AuditStore;
 
-const MAX_REQUEST_BYTES: usize = 256 * 1024;
+/// Enough for the longest ciphertext in Vault's format.
+const MAX_REQUEST_BYTES: usize = 2 << 20;
 
 /// Serves the [`KeyService`] to sidecars, and authenticates, limits, audits and counts their calls.
 pub struct GrpcService {

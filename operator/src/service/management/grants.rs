@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 use keyfold_core::model::keyword::Keyword;
-use keyfold_core::model::metadata::{KeyShape, KeySpec};
+use keyfold_core::model::metadata::KeyShape;
 use keyfold_core::{ErrorCode, KeyName, KmsError, Operation, Principal};
 use keyfold_proto::{Managed, v1};
 use serde_json::json;
@@ -96,7 +96,7 @@ impl Manager<'_> {
         let limits_context = spec
             .get("context")
             .is_some_and(|context| !context.is_null());
-        if key_spec != KeySpec::Aes256 && limits_context {
+        if !key_spec.is_aes() && limits_context {
             return Err(ErrorCode::Validation.because(format!(
                 "an {key_spec} key has no context for a grant to limit"
             )));

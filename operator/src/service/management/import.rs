@@ -11,11 +11,11 @@ use keyfold_core::crypto::import::{
 use keyfold_core::error::quoted;
 use keyfold_core::formats::record::{Content, Header, SealedRecord};
 use keyfold_core::model::keyword::Keyword;
-use keyfold_core::model::metadata::{KeySpec, Origin};
+use keyfold_core::model::metadata::{KeyShape, KeySpec, Origin};
 use keyfold_core::model::specs::Family;
 use keyfold_core::model::version::{Import, KeyVersion};
-use keyfold_core::{ErrorCode, KeyName, KmsError, SecretBytes};
-use keyfold_proto::{Managed, v1};
+use keyfold_core::{ErrorCode, KeyId, KeyName, KmsError, SecretBytes};
+use keyfold_proto::{Managed, transit_json, v1};
 
 use super::Manager;
 use crate::catalog::{KeyRecords, KeyView};
@@ -33,6 +33,31 @@ struct Importable {
     records: Arc<KeyRecords>,
 }
 
+/// What an import token is made for. A key that awaits Vault's versions may have none yet.
+pub(super) struct Target {
+    pub key_id: KeyId,
+    pub arn: String,
+    pub shape: KeyShape,
+    pub environment: String,
+}
+
+impl From<Importable> for Target {
+    fn from(
+        Importable {
+            version,
+            environment,
+            ..
+        }: Importable,
+    ) -> Self {
+        Self {
+            key_id: version.key_id,
+            arn: version.arn,
+            shape: version.shape,
+            environment,
+        }
+    }
+}
+
 impl Manager<'_> {
     /// Makes a wrapping key pair, and returns its public half with the token for the import.
     pub(super) async fn import_parameters(
@@ -40,11 +65,14 @@ impl Manager<'_> {
         key: &KeyName,
         request: &v1::ImportParametersRequest,
     ) -> Result<Managed, KmsError> {
-        let target = self.importable(key)?;
+        let target = match self.vault_target(key)? {
+            Some(target) => target,
+            None => self.importable(key)?.into(),
+        };
         let algorithm = parse_wrapping_algorithm(&request.wrapping_algorithm)?;
         let wrapping_spec = parse_wrapping_key_spec(&request.wrapping_key_spec)?;
 
-        let key_spec = target.version.shape.key_spec;
+        let key_spec = target.shape.key_spec;
         if key_spec.family() == Family::Rsa && !algorithm.uses_aes() {
             let problem = format!(
                 "an {key_spec} key is too long for {algorithm}; use RSA_AES_KEY_WRAP_SHA_256"
@@ -59,7 +87,7 @@ impl Manager<'_> {
             .await?;
         let expires_at = Timestamp::now() + TOKEN_LIFETIME;
         let content = Content::ImportToken(ImportToken {
-            key_id: target.version.key_id,
+            key_id: target.key_id,
             algorithm,
             expires_at,
         });
@@ -74,7 +102,8 @@ impl Manager<'_> {
         Ok(Managed::ImportParameters(v1::ImportParameters {
             public_key: wrapping.public.der().to_vec(),
             key_spec: key_spec.to_string(),
-            arn: target.version.arn,
+            arn: target.arn,
+            transit_json: target.shape.transit.map(transit_json),
             // JSON has no raw line break, so the first one ends the header.
             import_token: [header, b"\n".to_vec(), seal].concat(),
             expires_at: expires_at.to_string(),
@@ -208,24 +237,10 @@ impl Manager<'_> {
 
     fn importable(self, key: &KeyName) -> Result<Importable, KmsError> {
         self.service.with_key(key, |key: &KeyView<'_>| {
-            let refuse = |problem: &str| {
-                Err(ErrorCode::UnsupportedOperation.because(format!("key {} {problem}", key.name)))
-            };
             if key.shape().origin != Origin::External {
-                return refuse("does not have origin EXTERNAL");
+                return Err(unsupported(key, "does not have origin EXTERNAL"));
             }
-            if self.service.adopt_only {
-                return refuse(
-                    "is in an adopt-only cluster; import in the other, and restore its backup here",
-                );
-            }
-
-            let mirror = self.service.mirror.as_ref();
-            if mirror.is_some_and(|mirror| mirror.role().follows()) {
-                return refuse(
-                    "comes from a mirror; change its material in the cluster that writes it",
-                );
-            }
+            self.check_takes_material(key)?;
 
             let version = key
                 .records
@@ -241,8 +256,30 @@ impl Manager<'_> {
         })
     }
 
+    /// Fails in a cluster that only serves what another has made.
+    pub(super) fn check_takes_material(self, key: &KeyView<'_>) -> Result<(), KmsError> {
+        if self.service.adopt_only {
+            return Err(unsupported(
+                key,
+                "is in an adopt-only cluster; import in the other, and restore its backup here",
+            ));
+        }
+
+        let mirror = self.service.mirror.as_ref();
+        if mirror.is_some_and(|mirror| mirror.role().follows()) {
+            return Err(unsupported(
+                key,
+                "comes from a mirror; change its material in the cluster that writes it",
+            ));
+        }
+        Ok(())
+    }
+
     /// Returns what an import token says, and the private wrapping key that it seals.
-    async fn open_token(self, token: &[u8]) -> Result<(ImportToken, SecretBytes), KmsError> {
+    pub(super) async fn open_token(
+        self,
+        token: &[u8],
+    ) -> Result<(ImportToken, SecretBytes), KmsError> {
         let invalid = || {
             ErrorCode::InvalidImportToken
                 .because("the import token is damaged, or is not from this cluster")
@@ -270,6 +307,10 @@ impl Manager<'_> {
             Err(_) => Err(invalid()),
         }
     }
+}
+
+fn unsupported(key: &KeyView<'_>, problem: &str) -> KmsError {
+    ErrorCode::UnsupportedOperation.because(format!("key {} {problem}", key.name))
 }
 
 /// An empty name means the default.

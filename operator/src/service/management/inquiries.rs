@@ -2,8 +2,9 @@
 //! that asks for it.
 
 use jiff::Timestamp;
+use keyfold_core::request::MAX_TRIED_VERSIONS;
 use keyfold_core::{KmsError, Operation};
-use keyfold_proto::{Action, v1};
+use keyfold_proto::{Action, LIST_VERSIONS, v1};
 use keyfold_runtime::audit::Entry;
 
 use super::rotation::rotations;
@@ -65,6 +66,10 @@ impl Manager<'_> {
                     details.usage_known_since =
                         key.resource.meta.created_at.map(|time| time.to_string());
                 }
+                _ if matches!(action, Action::Inquire(request) if request.text == LIST_VERSIONS) => {
+                    details.versions = self.enabled_versions(key);
+                    details.rotation_period_days = rotation_period_days(key);
+                }
                 _ => {}
             }
 
@@ -73,6 +78,29 @@ impl Manager<'_> {
                 ..details
             })
         })
+    }
+
+    fn enabled_versions(self, key: &KeyView<'_>) -> Vec<v1::VersionDetails> {
+        let now = Timestamp::now();
+        let terms = key.terms(self.caller, now);
+        let shows_public_keys = terms
+            .authorize(Operation::GetPublicKey, &Default::default(), now)
+            .is_ok();
+
+        let versions = key.records.history.newest_first();
+        let enabled = versions.filter(|version| version.version >= key.min_decrypt_version());
+        enabled
+            .take(MAX_TRIED_VERSIONS)
+            .map(|version| v1::VersionDetails {
+                number: version.version,
+                created_at: version.created_at.to_string(),
+                public_key: if shows_public_keys {
+                    version.public_key.clone()
+                } else {
+                    Vec::new()
+                },
+            })
+            .collect()
     }
 }
 

@@ -84,10 +84,38 @@ impl Manager<'_> {
         self.create::<KmsKeySpec>(&name, json!(spec), annotations)
             .await?;
 
+        if spec
+            .transit
+            .is_some_and(|transit| transit.imported_versions.is_some())
+        {
+            return self.awaiting_import(key).await;
+        }
         self.settled(key, Change::Creation, |key| {
             key.records.history.newest().is_some()
         })
         .await
+    }
+
+    pub(super) async fn set_min_decrypt_version(
+        self,
+        key: &KeyName,
+        version: u32,
+    ) -> Result<Managed, KmsError> {
+        let current = self.service.with_key(key, |key| {
+            Ok(key
+                .latest_active(Timestamp::now())
+                .map(|current| current.version))
+        })?;
+        let current = current.unwrap_or(1);
+        if !(1..=current).contains(&version) {
+            let problem = format!(
+                "the lowest version that decrypts must be from 1 to the current one, {current}"
+            );
+            return Err(ErrorCode::Validation.because(problem));
+        }
+
+        self.change_spec(key, json!({"minDecryptVersion": version}))
+            .await
     }
 
     /// Sets the request's tags if `adds`, and removes them otherwise.

@@ -14,6 +14,7 @@ mod policies;
 mod principals;
 mod rotation;
 mod spec_json;
+mod vault_import;
 mod writing;
 
 use std::time::Instant;
@@ -136,6 +137,9 @@ impl Manager<'_> {
                 self.schedule_deletion(key, request.window_days).await
             }
             Action::CancelKeyDeletion(_) => self.cancel_deletion(key).await,
+            Action::SetMinDecryptVersion(request) => {
+                self.set_min_decrypt_version(key, request.version).await
+            }
             Action::UpdateKeyDescription(request) => {
                 let patch = json!({"description": request.text});
                 self.change_spec(key, patch).await
@@ -155,6 +159,9 @@ impl Manager<'_> {
                 self.revoke_grant(key, &request.name).await
             }
             Action::GetParametersForImport(request) => self.import_parameters(key, request).await,
+            Action::ImportKeyMaterial(request) if request.version.is_some() => {
+                self.import_from_vault(key, request).await
+            }
             Action::ImportKeyMaterial(request) => self.import(key, request).await,
             Action::DeleteImportedKeyMaterial(_) => self.delete_imported(key).await,
             Action::Inquire(_) | Action::ListRetirableGrants(_) => {

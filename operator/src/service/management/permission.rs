@@ -5,7 +5,7 @@ use std::fmt::Display;
 use jiff::Timestamp;
 use keyfold_core::access::{Call, Parameters};
 use keyfold_core::model::aws_names::{check_place, material_id};
-use keyfold_core::model::metadata::{KeySpec, KeyState, Origin};
+use keyfold_core::model::metadata::{KeyState, Origin};
 use keyfold_core::{Context, ErrorCode, KeyName, KeyRef, KmsError, Operation, Principal};
 use keyfold_proto::Action;
 use keyfold_runtime::audit::Entry;
@@ -120,6 +120,7 @@ impl Manager<'_> {
             | Action::GetParametersForImport(_)
             | Action::ImportKeyMaterial(_)
             | Action::DeleteImportedKeyMaterial(_)
+            | Action::SetMinDecryptVersion(_)
             | Action::UpdateKeyDescription(_)
             | Action::PutKeyPolicy(_)
             | Action::TagResource(_)
@@ -206,7 +207,7 @@ fn aws_refusal(key: &KeyView<'_>, state: KeyState, operation: Operation) -> Opti
     };
 
     let shape = key.shape();
-    let rotates = shape.key_spec == KeySpec::Aes256 && shape.origin != Origin::External;
+    let rotates = shape.key_spec.is_aes() && shape.origin != Origin::External;
 
     match (operation, state) {
         (

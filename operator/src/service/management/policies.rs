@@ -94,13 +94,19 @@ impl Manager<'_> {
         let caller = self.caller.clone();
         let namespace = Some(caller.namespace).filter(|namespace| *namespace != key.namespace);
 
+        let usual = Vec::from_iter(Operation::all_uses_of(shape.key_spec, shape.usage));
+        let is_added = |operation: &Operation| {
+            shape.fits(*operation) && !operation.fits(shape.key_spec, shape.usage)
+        };
+        let of_transit = Operation::ALL.iter().copied().filter(is_added);
+
         Statement {
             effect: Effect::Allow,
             principals: vec![PrincipalPattern {
                 namespace,
                 service_account: Some(caller.service_account),
             }],
-            operations: Operation::all_uses_of(shape.key_spec, shape.usage).collect(),
+            operations: usual.into_iter().chain(of_transit).collect(),
             context: None,
         }
     }

@@ -94,9 +94,12 @@ fn parse_algorithm(name: Option<&str>) -> Result<Option<Algorithm>, KmsError> {
 /// The algorithm that a task runs with. Encryption has a default, and some tasks have no choice.
 fn algorithm_for(task: &Task, name: Option<&str>) -> Result<Option<Algorithm>, KmsError> {
     Ok(match task {
-        Task::GetPublicKey | Task::GenerateDataKey { .. } | Task::GenerateDataKeyPair { .. } => {
-            None
-        }
+        Task::GetPublicKey
+        | Task::GenerateDataKey { .. }
+        | Task::GenerateDataKeyPair { .. }
+        | Task::EncryptUnderAll { .. }
+        | Task::SignJwt { .. }
+        | Task::GetJwks => None,
         Task::Encrypt { .. } | Task::Decrypt { .. } | Task::ReEncrypt(_) => {
             Some(parse_algorithm(name)?.unwrap_or_default())
         }

@@ -315,6 +315,7 @@ impl Management {
                     import_token: token.0.clone(),
                     wrapped_material: material.0.clone(),
                     expires_at: input.import_expiry()?,
+                    ..Default::default()
                 })
             }
         })
