@@ -24,7 +24,7 @@ use zeroize::Zeroizing;
 
 use super::pkcs8::{self, RsaParts};
 use super::{Options, as_text, refuse};
-use crate::client::{Client, agent_error};
+use crate::client::{Client, agent_error, describe};
 use crate::input;
 use crate::report::{Format, warn};
 
@@ -38,8 +38,7 @@ pub async fn run(options: &Options, path: &Path, format: Format) -> anyhow::Resu
         name,
     } = &options.key
     else {
-        let problem =
-            "--from-vault makes the key in the caller's own namespace; give just its name";
+        let problem = "--from-vault makes the key in the caller's own namespace; give just a name, in lower case";
         return Err(ErrorCode::Validation.because(problem).into());
     };
 
@@ -68,6 +67,7 @@ pub async fn run(options: &Options, path: &Path, format: Format) -> anyhow::Resu
     }
 
     let key = described.context("the backup has no version")?;
+    warn_of_surroundings(&backup, &key);
     format.print(&key, |_| {
         let line = format!(
             "key {}:{} is {}, with {} of Vault's versions",
@@ -188,6 +188,20 @@ fn warn_of_differences(backup: &VaultBackup, name: &str) {
     }
 }
 
+fn warn_of_surroundings(backup: &VaultBackup, key: &KeyMetadata) {
+    if needs_alias(backup) && !key.aliases.contains(&backup.name) {
+        warn(format_args!(
+            "the alias {} does not lead to this key, so callers that use Vault's name for it do not reach it",
+            backup.name
+        ));
+    }
+    if let Some(time) = key.next_rotation_at {
+        warn(format_args!(
+            "a RotationPolicy rotates the key at {time:.0}, and Vault cannot open what it encrypts from then on"
+        ));
+    }
+}
+
 /// Makes the key unless it is there, and gets the wrapping key for its versions.
 async fn prepare(
     client: &mut Client,
@@ -215,6 +229,14 @@ async fn prepare(
         );
         ErrorCode::AlreadyExists.because(problem)
     };
+    if exists.is_some() {
+        // A key that has no version yet cannot be described, and is compared below.
+        let described = describe(client, &name.parse()?).await;
+        if described.is_ok_and(|key| key.transit != Some(backup.transit)) {
+            return Err(is_another().into());
+        }
+    }
+
     let parameters = match (
         client
             .get_parameters_for_import(wanted)
@@ -223,9 +245,6 @@ async fn prepare(
         exists,
     ) {
         (Ok(parameters), _) => parameters.into_inner(),
-        (Err(error), Some(_)) if error.code == ErrorCode::UnsupportedOperation => {
-            return Err(anyhow::Error::new(error).context(is_another().message));
-        }
         (Err(error), Some(exists)) if error.code == ErrorCode::NotFound => {
             return Err(exists.into());
         }

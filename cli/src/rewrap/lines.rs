@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use keyfold_core::crypto::primitives::sha256;
+use keyfold_core::formats::vault::DERIVATION_CONTEXT;
 use keyfold_core::{ErrorCode, KmsError};
 use keyfold_proto::export::{ExportLine, VaultLine};
 use keyfold_proto::json::to_base64;
@@ -226,11 +227,18 @@ fn from_vault(job: &Job, line: VaultLine) -> Result<(Operation, Places), KmsErro
     } else {
         line.context
     };
+
+    // As in Vault, a key that is not derived ignores `context`.
+    let mut source_context = context.clone();
+    if !from.transit.is_some_and(|transit| transit.derived) {
+        source_context.remove(DERIVATION_CONTEXT);
+    }
+
     let operation = Operation::ReEncrypt(v1::ReEncryptRequest {
         key: full_name(&job.to),
         source_key: Some(full_name(from)),
         ciphertext: line.ciphertext.into_bytes(),
-        source_context: context.clone(),
+        source_context,
         context,
         ..Default::default()
     });

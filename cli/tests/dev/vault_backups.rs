@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use keyfold_testkit::transit::Endpoint;
 use keyfold_testkit::{
-    Dev, Ran, assert_contains, base64, from_base64, granted_key, project_file, run,
+    Dev, Ran, assert_contains, base64, from_base64, granted_key, manifest, project_file, run,
 };
 use serde_json::{Value, json};
 
@@ -232,6 +232,13 @@ fn a_key_that_is_declared_first_makes_nothing_until_its_versions_come() {
     transit.dev.await_log("PendingImport");
     assert_ne!(transit.post("hmac/hmac", json!({"input": ""})).status, 200);
     assert_eq!(transit.dev.records().len(), 0);
+    assert_contains(
+        &transit
+            .dev
+            .keyfold(&["rotate", "hmac"], b"")
+            .expect_failure(),
+        "finish its import first",
+    );
 
     import(&transit.dev, "hmac", backup("hmac")).expect_success();
     assert_samples_open(&transit, &["hmac"]);
@@ -282,4 +289,58 @@ fn rewrap_moves_an_export_to_a_native_key_and_names_what_it_cannot_move() {
 
     fs::write(dev.path("rows/more.csv"), export.replace(['{', '}'], "")).unwrap();
     assert_contains(&rewrap(&["--from", "old"]).expect_failure(), "more.csv");
+}
+
+#[test]
+fn an_old_key_is_not_rotated_on_arrival_and_its_owner_hears_of_a_policy_and_of_a_taken_alias() {
+    let manifests = manifest("RotationPolicy", "all", "selector: {}, period: 90d")
+        + &manifest("KmsKey", "other", "aliases: [My_Key]");
+    let dev = Dev::with(KEYFOLD, &manifests);
+    let old = edited(CONVERGENT, |json| {
+        json["policy"]["name"] = "My_Key".into();
+        for version in ["1", "2", "3"] {
+            json["policy"]["keys"][version]["time"] = "2020-01-01T00:00:00Z".into();
+        }
+    });
+
+    let warnings = import(&dev, "my-key", old).stderr;
+    assert_contains(&warnings, "a RotationPolicy rotates the key at");
+    assert_contains(&warnings, "the alias My_Key does not lead to this key");
+
+    let key = dev.get("/keys/my-key").expect_ok();
+    assert_eq!(key["created_at"], "2020-01-01T00:00:00Z");
+    let next: jiff::Timestamp = key["next_rotation_at"].as_str().unwrap().parse().unwrap();
+    assert!(next.duration_since(jiff::Timestamp::now()).as_hours() > 89 * 24);
+}
+
+#[test]
+fn rewrap_ignores_a_context_that_vault_ignored() {
+    let transit = Endpoint::start(
+        KEYFOLD,
+        &(granted_key("native", "") + &granted_key("old", "transit: {}")),
+    );
+    let mut row = transit
+        .post(
+            "encrypt/old",
+            json!({"plaintext": "eA==", "context": "YQ=="}),
+        )
+        .expect_ok()["data"]
+        .take();
+    row["context"] = "YQ==".into();
+    fs::write(transit.dev.path("rows"), row.to_string()).unwrap();
+
+    transit
+        .dev
+        .keyfold(&["rewrap", "--from", "old", "--to", "native", "rows"], b"")
+        .expect_success();
+    let moved: Value =
+        serde_json::from_slice(&fs::read(transit.dev.path("rows")).unwrap()).unwrap();
+    let request = json!({"ciphertext": moved["ciphertext"], "context": {"context": "YQ=="}});
+    assert_eq!(
+        transit
+            .dev
+            .post("/keys/native/decrypt", request)
+            .expect_ok()["plaintext"],
+        "eA=="
+    );
 }

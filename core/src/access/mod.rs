@@ -125,6 +125,10 @@ impl Terms {
                 ErrorCode::InvalidState,
                 "is pending deletion; its owner can cancel that by removing spec.scheduledDeletion",
             ),
+            KeyState::PendingImport if self.transit.is_some() => (
+                ErrorCode::InvalidState,
+                "awaits versions from Vault; its owner must run keyfold import with --from-vault",
+            ),
             KeyState::PendingImport => (
                 ErrorCode::InvalidState,
                 "has no material; its owner must import it",

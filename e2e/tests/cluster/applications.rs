@@ -143,7 +143,7 @@ fn a_key_from_vault_is_imported_from_outside_and_serves_a_pod_at_vault_addr() {
         "is ENABLED, with 3 of Vault's versions",
     );
 
-    let samples: Vec<serde_json::Value> =
+    let samples: Vec<Value> =
         serde_json::from_slice(&std::fs::read(frozen("json")).unwrap()).unwrap();
     let sample = samples
         .iter()
@@ -157,8 +157,8 @@ fn a_key_from_vault_is_imported_from_outside_and_serves_a_pod_at_vault_addr() {
     };
 
     assert_contains(&decrypt(), "permission denied");
-    shop.apply_ready(&keyfold_testkit::grant("orders", "operations: [Decrypt]"));
-    keyfold_testkit::becomes(true, || {
+    shop.apply_ready(&grant("orders", "operations: [Decrypt]"));
+    becomes(true, || {
         decrypt().contains(sample["request"]["plaintext"].as_str().unwrap())
     });
 

@@ -26,9 +26,18 @@ impl ImportedVersion {
         // Vault's time is kept as far as it agrees with the order of the versions and with this clock.
         let newest = records.history.newest();
         let made_at = self.created_at.min(version.created_at);
-        version.created_at = newest.map_or(made_at, |newest| made_at.max(newest.created_at));
         if newest.is_none() {
-            version.key_created_at = version.created_at;
+            version.key_created_at = made_at;
+        }
+
+        // The last has the time of the import. A policy could otherwise rotate the key at once, while
+        // some callers are still with Vault.
+        let imported = version
+            .shape
+            .transit
+            .and_then(|transit| transit.imported_versions);
+        if imported.is_some_and(|versions| self.number < versions.last) {
+            version.created_at = newest.map_or(made_at, |newest| made_at.max(newest.created_at));
         }
 
         version.public_key = self.public_key;

@@ -152,6 +152,14 @@ impl Manager<'_> {
         self.service.with_key(key, |key| {
             key.terms(self.caller, now).forbid_call(&call)?;
 
+            if operation == Operation::RotateKeyOnDemand && key.next_to_import().is_some() {
+                let problem = format!(
+                    "key {} awaits versions from Vault; finish its import first",
+                    key.name
+                );
+                return Err(ErrorCode::InvalidState.because(problem));
+            }
+
             let state = key.state(now);
             let refusal = if state_allows(state, operation) {
                 self.aws.and_then(|_| aws_refusal(key, state, operation))
