@@ -122,12 +122,12 @@ e2e-mirror: ## Lose a cluster and restore it from a mirror, and then fail over f
 
 # A missed goal fails it, but only after every figure is printed.
 bench: ## Measure speed and memory against their goals
-	@scripts/need rust softhsm curl seaweedfs vault
+	@scripts/need rust softhsm curl age seaweedfs vault
 	scripts/binaries target/binaries keyfold-empty-server
 	cargo build --locked --release --workspace --bin keyfold-bench
 	status=0; \
 	target/release/keyfold-bench target/binaries/keyfold-agent || status=1; \
-	for suite in revocation scale; do SUITE=$$suite e2e/run --nocapture || status=1; done; \
+	for suite in pod revocation scale; do SUITE=$$suite e2e/run --nocapture || status=1; done; \
 	exit $$status
 
 fuzz: ## Fuzz every parser for ten minutes

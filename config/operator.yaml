@@ -79,6 +79,8 @@ limits:
   callsPerSecond: 10000
   hsmCallsPerSecond: 1000
   keysPerNamespace: 1000
+watchPods: true
+audit: full
 auditWhenFull: refuse
 
 keyNamespace: keyfold-keys

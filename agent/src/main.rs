@@ -15,7 +15,7 @@ use keyfold_agent::{
 };
 use keyfold_core::Principal;
 use keyfold_proto::POD_SOCKET;
-use keyfold_runtime::audit::{AuditLog, WhenFull};
+use keyfold_runtime::audit::{AuditLog, Detail, WhenFull};
 use keyfold_runtime::drain::Drain;
 use keyfold_runtime::process::{self, LogFormat};
 use prometheus::Registry;
@@ -71,6 +71,9 @@ struct Serve {
     /// Let operations go unrecorded, and not fail, while the audit sink is behind.
     #[arg(long)]
     audit_drops_when_full: bool,
+    /// Count successful uses of keys over a few seconds, and give them no lines of their own.
+    #[arg(long)]
+    audit_summary: bool,
     /// Where ciphertext waits for a client that sends everything before it reads.
     #[arg(long, default_value_os_t = std::env::temp_dir())]
     spool_folder: PathBuf,
@@ -107,6 +110,9 @@ fn run(options: Serve) -> anyhow::Result<()> {
     };
     let audit = AuditLog::open("agent", options.audit.as_deref(), when_full)
         .context("cannot open the audit log")?;
+    if options.audit_summary {
+        audit.set_detail(Detail::Summary)?;
+    }
 
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()

@@ -22,6 +22,11 @@ pub const CONNECTIONS: usize = 16;
 const BATCH_ITEMS: usize = 1000;
 pub const PER_CPU_SECOND: &str = "calls a CPU second";
 
+// The goals of a warm call. docs/performance.md says why they are no higher.
+const OF_THE_EMPTY_SERVER: f64 = 0.7;
+const OF_THE_FLOOR: f64 = 0.7;
+const OF_THE_FLOOR_WITH_A_SUMMARY: f64 = 0.8;
+
 /// gRPC puts a compression flag and a length before each message.
 const GRPC_PREFIX_BYTES: usize = 5;
 
@@ -158,10 +163,26 @@ fn warm_calls(wrapped: &Value) -> [(&'static str, Protocol, &'static str, Vec<u8
     ]
 }
 
-/// Measures calls on a key that the sidecar has leased, against the empty server.
+/// The call that decrypts a data key of this sidecar's, by HTTP.
+pub fn decrypts(sidecar: &Sidecar) -> anyhow::Result<Target> {
+    let data_key = sidecar.post(
+        "/keys/orders/generate-data-key",
+        json!({"context": context()}),
+    );
+    let body = json!({"ciphertext": data_key["ciphertext"], "context": context()});
+    Target::new(
+        Protocol::Http,
+        &sidecar.socket,
+        "/decrypt",
+        body.to_string(),
+    )
+}
+
+/// Measures calls on a key that the sidecar has leased, against the floor and the empty server.
 pub fn warm(program: &Path, report: &mut Report) -> anyhow::Result<()> {
     let operator = Operator::start(&granted_key("orders", "aliases: [orders]"))?;
     let sidecar = Sidecar::start(program, &operator)?;
+    let summarizing = Sidecar::summarizing(program, &operator)?;
     let data_key = sidecar.post(
         "/keys/orders/generate-data-key",
         json!({"context": context()}),
@@ -173,47 +194,65 @@ pub fn warm(program: &Path, report: &mut Report) -> anyhow::Result<()> {
             is_exact: name.ends_with("decrypt"),
             ..Target::new(protocol, sidecar.address(protocol), path, body)?
         };
-        let (empty_server, baseline) = ours.with_empty_server(program, &operator)?;
-        let measure = |connections| {
-            rounds(
-                || ours.measure(&[&sidecar.process], connections),
-                || baseline.measure(&[&empty_server], connections),
-            )
+        let summarized = Target {
+            address: summarizing.address(protocol).to_owned(),
+            ..ours.clone()
+        };
+        let (empty_server, empty) = ours.with_empty_server(program, &operator)?;
+        let (floor_server, floor) = ours.with_floor(program, &operator)?;
+
+        // The floor cannot speak HTTP/2.
+        let mut turns = vec![(&ours, &sidecar.process), (&empty, &empty_server)];
+        if protocol != Protocol::Grpc {
+            turns.extend([(&floor, &floor_server), (&summarized, &summarizing.process)]);
+        }
+        let measured = in_turns(&turns, CONNECTIONS)?;
+        let mut compare = |suffix: &str, ours: usize, baseline: usize, least| {
+            let rates = measured
+                .iter()
+                .map(|round| (round[ours].per_cpu_second, round[baseline].per_cpu_second));
+            report.ratio(
+                &format!("{name}{suffix}"),
+                PER_CPU_SECOND,
+                rates,
+                Bound::AtLeast(least),
+            );
         };
 
-        let many = measure(CONNECTIONS)?;
-        report.ratio(
-            name,
-            PER_CPU_SECOND,
-            pairs(&many, |sample| sample.per_cpu_second),
-            Bound::AtLeast(0.7),
-        );
-        report.ratio(
-            name,
-            "calls a second",
-            pairs(&many, |sample| sample.per_second),
-            Bound::None,
-        );
-
-        if !ours.is_exact {
-            for (sample, _) in &many {
-                check_data_key(&sidecar, protocol, &sample.last_answer)?;
-            }
+        compare(", of hyper", 0, 1, OF_THE_EMPTY_SERVER);
+        if protocol != Protocol::Grpc {
+            compare("", 0, 2, OF_THE_FLOOR);
+            compare(", summary", 3, 2, OF_THE_FLOOR_WITH_A_SUMMARY);
         }
 
+        if !ours.is_exact {
+            for round in &measured {
+                check_data_key(&sidecar, protocol, &round[0].last_answer)?;
+            }
+        }
         if protocol == Protocol::Http && !ours.is_exact {
-            report.ratio(
-                "one caller",
-                "p99 in µs",
-                pairs(&measure(1)?, |sample| sample.p99_micros),
-                Bound::AtMost(1.5),
-            );
+            let alone = in_turns(&turns[..2], 1)?;
+            let latencies = alone
+                .iter()
+                .map(|round| (round[0].p99_micros, round[1].p99_micros));
+            report.ratio("one caller", "p99 in µs", latencies, Bound::AtMost(1.5));
         }
 
         sidecar.truncate_audit()?;
     }
 
     Ok(())
+}
+
+/// Measures each target in turn, once for each round.
+fn in_turns(turns: &[(&Target, &Server)], connections: usize) -> anyhow::Result<Vec<Vec<Sample>>> {
+    let round = |_| {
+        turns
+            .iter()
+            .map(|(target, server)| target.measure(&[server], connections))
+            .collect()
+    };
+    (0..ROUNDS).map(round).collect()
 }
 
 /// Measures data keys in batches, against the same sidecar's single calls.

@@ -2,6 +2,7 @@
 //! an identity of its own.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
@@ -21,11 +22,17 @@ use crate::rig::Operator;
 
 const SIDECARS: usize = 2000;
 const ROUNDS: usize = 3;
+/// After a revocation, so many sidecars are asked whether they refuse.
+const CHECKED_SIDECARS: usize = 2000;
+/// The spec of a key that every sidecar of a fleet may lease.
+pub const FOR_EVERYONE: &str = "policy: [{effect: Allow, principals: [{namespace: default}], \
+                                operations: [Encrypt, Decrypt, GenerateDataKey]}]";
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// One sidecar of the fleet: a client of its agent, and that agent's metrics.
 pub struct Member {
     client: KmsClient<Channel>,
+    agent: Arc<Agent>,
     registry: Registry,
 }
 
@@ -35,7 +42,9 @@ impl Member {
         let caller = format!("default:s{n}");
         let token = operator.path(&format!("token-{n}"));
         let registry = Registry::new();
-        std::fs::write(&token, &caller)?;
+        if !token.exists() {
+            std::fs::write(&token, &caller)?;
+        }
 
         let agent = Agent::start(AgentOptions {
             caller: caller.parse()?,
@@ -54,8 +63,9 @@ impl Member {
         agent.ready().await;
 
         // The client reaches its agent through a pipe in memory.
+        let served = agent.clone();
         let connector = tower::service_fn(move |_| {
-            let agent = agent.clone();
+            let agent = served.clone();
             let (near, far) = tokio::io::duplex(4096);
             async move {
                 serve_connection(agent, far).await;
@@ -66,6 +76,7 @@ impl Member {
             Endpoint::from_static("http://localhost").connect_with_connector_lazy(connector);
         let member = Self {
             client: KmsClient::new(channel),
+            agent,
             registry,
         };
 
@@ -111,6 +122,33 @@ impl Member {
     }
 }
 
+/// Disables the key, and waits until no sidecar has a lease. Each can then only ask the operator,
+/// which refuses.
+pub async fn seconds_to_revoke(fleet: &[Member]) -> anyhow::Result<f64> {
+    let started = Instant::now();
+    let request = KeyRequest {
+        key: "orders".to_owned(),
+    };
+    fleet[0].client.clone().disable_key(request).await?;
+
+    for member in fleet {
+        while member.agent.lease_count() > 0 {
+            ensure!(started.elapsed() < PATIENCE, "a sidecar kept its lease");
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+    let seconds = started.elapsed().as_secs_f64();
+
+    for member in fleet.iter().step_by(fleet.len().div_ceil(CHECKED_SIDECARS)) {
+        let result = member.call().await;
+        ensure!(
+            result.is_err_and(|error| error.to_string().contains("disabled")),
+            "a sidecar was not refused"
+        );
+    }
+    Ok(seconds)
+}
+
 /// What one run of a fleet measured.
 struct Figures {
     seconds_to_join: f64,
@@ -126,9 +164,7 @@ struct Figures {
 /// Any call that fails while the operator is away ends the run.
 #[tokio::main(flavor = "current_thread")]
 async fn measure(count: usize) -> anyhow::Result<Figures> {
-    let policy = "policy: [{effect: Allow, principals: [{namespace: default}], \
-                  operations: [Encrypt, Decrypt, GenerateDataKey]}]";
-    let operator = Operator::start(&manifest("KmsKey", "orders", policy))?;
+    let operator = Operator::start(&manifest("KmsKey", "orders", FOR_EVERYONE))?;
     let audit = AuditLog::open(
         "agent",
         Some(&operator.path("agents.log")),
@@ -172,31 +208,7 @@ async fn measure(count: usize) -> anyhow::Result<Figures> {
     // Dropping the operator would kill it, so it is kept to the end.
     let _operator = restart.await??;
 
-    // The revocation has reached a sidecar once its lease is gone. It can then only ask the
-    // operator, which refuses.
-    let started = Instant::now();
-    fleet[0]
-        .client
-        .clone()
-        .disable_key(KeyRequest {
-            key: "orders".to_owned(),
-        })
-        .await?;
-    for member in &fleet {
-        while member.metric("keyfold_agent_leases", &[]) > 0.0 {
-            ensure!(started.elapsed() < PATIENCE, "a sidecar kept its lease");
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
-    }
-    let seconds_to_revoke = started.elapsed().as_secs_f64();
-
-    for member in &fleet {
-        let result = member.call().await;
-        ensure!(
-            result.is_err_and(|error| error.to_string().contains("disabled")),
-            "a sidecar was not refused"
-        );
-    }
+    let seconds_to_revoke = seconds_to_revoke(&fleet).await?;
 
     Ok(Figures {
         seconds_to_join,
@@ -209,7 +221,7 @@ async fn measure(count: usize) -> anyhow::Result<Figures> {
 }
 
 /// Lets this process open as many files as it may, since each sidecar has a connection.
-fn raise_open_file_limit() -> anyhow::Result<()> {
+pub fn raise_open_file_limit() -> anyhow::Result<()> {
     let limit = getrlimit(Resource::Nofile);
     let raised = Rlimit {
         current: limit.maximum,

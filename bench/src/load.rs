@@ -60,11 +60,12 @@ pub fn start_baseline(
     agent: &Path,
     operator: &Operator,
     kind: &str,
+    protocol: Protocol,
     answer: &[u8],
 ) -> anyhow::Result<(Server, String)> {
     // For a Unix socket, the free port serves only to make up a name.
     let port = free_address()?;
-    let address = if kind == "aws" {
+    let address = if matches!(protocol, Protocol::Aws | Protocol::Transit) {
         port.to_string()
     } else {
         let socket = operator.path(&format!("{}.sock", port.port()));
@@ -117,7 +118,21 @@ impl Target {
             Protocol::Grpc => "grpc",
             Protocol::Aws | Protocol::Transit => "aws",
         };
-        let (server, address) = start_baseline(agent, operator, kind, &self.answer)?;
+        self.with_baseline(agent, operator, kind)
+    }
+
+    /// As [`Self::with_empty_server`], for the server that does one read and one write.
+    pub fn with_floor(&self, agent: &Path, operator: &Operator) -> anyhow::Result<(Server, Self)> {
+        self.with_baseline(agent, operator, "floor")
+    }
+
+    fn with_baseline(
+        &self,
+        agent: &Path,
+        operator: &Operator,
+        kind: &str,
+    ) -> anyhow::Result<(Server, Self)> {
+        let (server, address) = start_baseline(agent, operator, kind, self.protocol, &self.answer)?;
 
         let baseline = Self {
             address,

@@ -2,23 +2,31 @@
 //! of a cluster.
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use keyfold_core::{KmsError, Principal};
 use keyfold_operator::catalog::View;
+use keyfold_operator::cluster::Reviewer;
 use keyfold_operator::config::Config;
 use keyfold_operator::folder::{DataFolder, Manifests};
 use keyfold_operator::service::{Authenticator, Caller, Permission};
 use keyfold_runtime::audit::{AuditLog, WhenFull};
 use keyfold_runtime::drain::Drain;
+use prometheus::Registry;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use serde_json::json;
 use tokio_rustls::TlsAcceptor;
+
+use crate::api_server;
 
 /// The first argument that makes this program run [`serve`].
 pub const ROLE: &str = "operator";
+/// For a simulated cluster, it has the HSM's signatures and the API server's requests so far.
+pub const COUNTS_FILE: &str = "counts.json";
 
 /// Takes a token to be just the name of its service account, and gives everyone every permission.
 struct ByName;
@@ -34,6 +42,32 @@ impl Authenticator for ByName {
 
     async fn may(&self, _: &Principal, _: Permission) -> Result<bool, KmsError> {
         Ok(true)
+    }
+}
+
+async fn keep_writing_counts(registry: Registry, file: PathBuf) -> std::io::Result<()> {
+    let staged = file.with_extension("new");
+    loop {
+        let families = registry.gather();
+        let count = |name: &str, label: &str| -> f64 {
+            let series = families
+                .iter()
+                .filter(|family| family.name() == name)
+                .flat_map(|family| family.get_metric());
+            let labelled =
+                series.filter(|series| series.get_label().iter().any(|pair| pair.value() == label));
+            labelled
+                .map(|series| series.get_counter().get_value())
+                .sum()
+        };
+
+        let requests = api_server::REQUESTS.load(Ordering::Relaxed);
+        std::fs::write(
+            &staged,
+            json!([count("keyfold_hsm_calls_total", "sign"), requests]).to_string(),
+        )?;
+        std::fs::rename(&staged, &file)?;
+        tokio::time::sleep(Duration::from_millis(500)).await;
     }
 }
 
@@ -65,9 +99,18 @@ pub fn serve(folder: &Path, address: &str) -> anyhow::Result<()> {
     )?;
 
     tokio::runtime::Runtime::new()?.block_on(async {
-        let engine = data
-            .start(&config, manifests, None, &Default::default())
-            .await?;
+        let registry = Registry::new();
+        let engine = data.start(&config, manifests, None, &registry).await?;
+
+        let authenticator: Arc<dyn Authenticator> =
+            match std::fs::read(folder.join(api_server::CLUSTER_FILE)) {
+                Ok(cluster) => {
+                    let client = api_server::client(serde_json::from_slice(&cluster)?);
+                    tokio::spawn(keep_writing_counts(registry, folder.join(COUNTS_FILE)));
+                    Arc::new(Reviewer::new(client, config.lease_time.into(), true))
+                }
+                Err(_) => Arc::new(ByName),
+            };
 
         // It serves only once every grant has been reconciled.
         while !View::grants(&engine.catalog.view())
@@ -77,7 +120,7 @@ pub fn serve(folder: &Path, address: &str) -> anyhow::Result<()> {
         }
 
         let keys = engine
-            .key_service(Arc::new(ByName), audit, Drain::default())
+            .key_service(authenticator, audit, Drain::default())
             .await;
         let listener = keyfold_runtime::process::listen_on(address.parse()?)?;
         writeln!(std::io::stdout(), "ready")?;

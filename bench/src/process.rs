@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command};
 
 use anyhow::Context;
-use rustix::thread::{CpuSet, sched_setaffinity};
+use rustix::thread::{CpuSet, Pid, sched_setaffinity};
 
 const SERVER_CORE: usize = 0;
 const LOAD_CORE: usize = 1;
@@ -33,6 +33,40 @@ pub fn in_role(role: &str) -> anyhow::Result<Command> {
     Ok(command)
 }
 
+/// The user and system time of all of a process's threads.
+pub fn cpu_seconds_of(process: u32) -> anyhow::Result<f64> {
+    let stat = fs::read_to_string(format!("/proc/{process}/stat"))?;
+
+    // The process's name may hold spaces, so fields are counted from its end. The two that are
+    // taken are `utime` and `stime`.
+    let (_, fields) = stat.rsplit_once(") ").context("no process name")?;
+    let times = fields.split(' ').skip(11).take(2);
+    Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+}
+
+pub fn peak_kibibytes_of(process: u32) -> anyhow::Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    Ok(kibibytes.context("no VmHWM")?.trim().parse()?)
+}
+
+/// Moves every thread of a running process to the servers' core, or else lets it use both cores.
+pub fn place(process: u32, is_pinned: bool) -> anyhow::Result<()> {
+    let mut cores = CpuSet::new();
+    cores.set(SERVER_CORE);
+    if !is_pinned {
+        cores.set(LOAD_CORE);
+    }
+
+    for thread in fs::read_dir(format!("/proc/{process}/task"))? {
+        let id = thread?.file_name().to_string_lossy().parse()?;
+        sched_setaffinity(Pid::from_raw(id), &cores)?;
+    }
+    Ok(())
+}
+
 /// A process on the servers' core, which is killed when this is dropped.
 pub struct Server(pub Child);
 
@@ -53,24 +87,13 @@ impl Server {
         Ok(())
     }
 
-    /// The user and system time of all its threads.
     pub fn cpu_seconds(&self) -> anyhow::Result<f64> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-
-        // The process's name may hold spaces, so fields are counted from its end. The two that are
-        // taken are `utime` and `stime`.
-        let (_, fields) = stat.rsplit_once(") ").context("no process name")?;
-        let times = fields.split(' ').skip(11).take(2);
-        Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+        cpu_seconds_of(self.0.id())
     }
 
     /// The most memory that it has had resident.
     pub fn peak_mebibytes(&self) -> anyhow::Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let kibibytes = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-        Ok(kibibytes.context("no VmHWM")?.trim().parse::<f64>()? / 1024.0)
+        Ok(peak_kibibytes_of(self.0.id())? / 1024.0)
     }
 
     pub fn stop(&mut self) {

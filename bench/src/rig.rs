@@ -27,7 +27,10 @@ pub struct Operator {
 
 impl Operator {
     pub fn start(manifests: &str) -> anyhow::Result<Self> {
-        let folder = TempDir::new()?;
+        Self::start_in(TempDir::new()?, manifests)
+    }
+
+    pub fn start_in(folder: TempDir, manifests: &str) -> anyhow::Result<Self> {
         let address = free_address()?;
 
         let made = rcgen::generate_simple_self_signed([address.ip().to_string()])?;
@@ -85,10 +88,21 @@ pub struct Sidecar {
 
 impl Sidecar {
     pub fn start(program: &Path, operator: &Operator) -> anyhow::Result<Self> {
-        let socket = operator.path("agent.sock").display().to_string();
+        Self::start_with(program, operator, &[])
+    }
+
+    pub fn summarizing(program: &Path, operator: &Operator) -> anyhow::Result<Self> {
+        Self::start_with(program, operator, &["--audit-summary"])
+    }
+
+    fn start_with(program: &Path, operator: &Operator, arguments: &[&str]) -> anyhow::Result<Self> {
         let aws = free_address()?.to_string();
+        let socket = operator
+            .path(&format!("agent{}.sock", arguments.concat()))
+            .display()
+            .to_string();
         let transit = free_address()?.to_string();
-        let audit = operator.path("agent.log");
+        let audit = operator.path(&format!("agent{}.log", arguments.concat()));
         fs::write(operator.path("token"), "default:default")?;
 
         let mut command = Command::new(program);
@@ -106,6 +120,7 @@ impl Sidecar {
             &operator.certificate,
         ]);
         command
+            .args(arguments)
             .arg(format!("--operator=https://{}", operator.address))
             .arg("--token-file")
             .arg(operator.path("token"));

@@ -16,6 +16,7 @@ use tokio::net::UnixStream;
 
 use crate::calls::data_keys;
 use crate::load::{Target, start_baseline};
+use crate::protocol::Protocol;
 use crate::report::{Bound, Report};
 use crate::rig::{Operator, Sidecar};
 
@@ -66,7 +67,7 @@ async fn transfer(
 pub fn run(program: &Path, report: &mut Report) -> anyhow::Result<()> {
     let operator = Operator::start(&granted_key("orders", ""))?;
     let sidecar = Sidecar::start(program, &operator)?;
-    let (_echo_server, echo) = start_baseline(program, &operator, "echo", b"")?;
+    let (_echo_server, echo) = start_baseline(program, &operator, "echo", Protocol::Http, b"")?;
     let small_calls = data_keys(&sidecar, "orders")?;
 
     let file = Bytes::from(Vec::from_iter(0..=250_u8).repeat(BYTES / 251 + 1)).slice(..BYTES);

@@ -8,7 +8,7 @@ use keyfold_testkit::server::installed;
 use keyfold_testkit::{eventually, granted_key};
 use serde_json::{Value, json};
 
-use crate::calls::{CONNECTIONS, PER_CPU_SECOND, pairs, rounds};
+use crate::calls::{CONNECTIONS, PER_CPU_SECOND, data_keys, decrypts, pairs, rounds};
 use crate::load::Target;
 use crate::process::{Server, free_address};
 use crate::protocol::Protocol;
@@ -120,6 +120,32 @@ pub fn run(program: &Path, report: &mut Report) -> anyhow::Result<()> {
             "a ciphertext does not decrypt"
         );
     }
+
+    let data_key = vault.target("datakey/plaintext", json!({}))?;
+    let decrypt = vault.target(
+        "decrypt",
+        json!({"ciphertext": data_in(&data_key.answer)?["ciphertext"]}),
+    )?;
+    for (name, ours, theirs) in [
+        (
+            "HTTP, generate-data-key, against Vault",
+            data_keys(&sidecar, "orders")?,
+            data_key,
+        ),
+        ("HTTP, decrypt, against Vault", decrypts(&sidecar)?, decrypt),
+    ] {
+        let measured = rounds(
+            || ours.measure(&[&sidecar.process], CONNECTIONS),
+            || theirs.measure(&[&vault.process], CONNECTIONS),
+        )?;
+        report.ratio(
+            name,
+            PER_CPU_SECOND,
+            pairs(&measured, |sample| sample.per_cpu_second),
+            Bound::AtLeast(20.0),
+        );
+    }
+
     ensure!(vault.has_audited(), "Vault wrote no audit log");
     Ok(())
 }

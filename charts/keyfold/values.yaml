@@ -114,6 +114,12 @@ limits:
   hsmCallsPerSecond: 1000
   keysPerNamespace: 1000
 
+# The operator watches labelled pods and all service accounts, and so checks tokens by itself. With
+# `false` it may read neither, and has the API server review each busy pod's token every minute.
+watchPods: true
+
+# With `summary`, sidecars count successful uses of keys, and give them no audit lines of their own.
+audit: full
 # While an audit sink is too slow: `refuse` operations, or let them go ahead and `drop` their lines.
 auditWhenFull: refuse
 

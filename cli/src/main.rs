@@ -30,6 +30,7 @@ mod rewrap;
 mod source;
 mod stdout;
 mod tree;
+mod writeback;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;

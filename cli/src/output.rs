@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use crate::report::warn;
+use crate::writeback::Writeback;
 use anyhow::Context;
 use std::fs::Metadata;
 use std::os::unix::fs::{MetadataExt, fchown};
@@ -19,6 +20,7 @@ pub enum Output {
     Staged {
         staged: NamedTempFile,
         target: PathBuf,
+        writeback: Writeback,
     },
 }
 
@@ -46,15 +48,24 @@ impl Output {
         if let Some(existing) = existing {
             keep_ownership(path, &existing, staged.as_file())?;
         }
-        Ok(Self::Staged { staged, target })
+        Ok(Self::Staged {
+            staged,
+            target,
+            writeback: Writeback::default(),
+        })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
         match self {
             Self::Stream(stream) => stream.write_all(bytes).context("cannot write the output"),
-            Self::Staged { staged, target } => staged
+            Self::Staged {
+                staged,
+                target,
+                writeback,
+            } => staged
                 .as_file()
                 .write_all(bytes)
+                .and_then(|()| writeback.note(staged.as_file(), bytes.len()))
                 .with_context(|| format!("cannot write {}", target.display())),
         }
     }
@@ -62,11 +73,17 @@ impl Output {
     /// Puts the file in place. It is synced before the rename, because the user may delete the
     /// original next.
     pub fn commit(self) -> anyhow::Result<()> {
-        let Self::Staged { staged, target } = self else {
+        let Self::Staged {
+            staged,
+            target,
+            mut writeback,
+        } = self
+        else {
             return Ok(());
         };
 
         let publish = || {
+            writeback.wait()?;
             staged.as_file().sync_all()?;
             staged.persist(&target)?;
             target

@@ -108,6 +108,7 @@ impl DirectClient {
     ) -> Result<(), KmsError> {
         let chain_secret = secret.0.expose().to_vec();
         let request = v1::CheckpointRequest {
+            takes_proof: true,
             chain: chain.to_string(),
             seq: 1,
             hash: vec![0; 32],

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 const NAMESPACES: usize = 100;
 const KEYS: usize = 10_000;
 const WRITERS: usize = 32;
-const BASELINE_KEYS: usize = 2000;
+const STEP: usize = KEYS / 10;
 const KINDS: [&str; 2] = ["KmsKey", "KeyGrant"];
 const PATIENCE: Duration = Duration::from_secs(1200);
 
@@ -97,11 +97,9 @@ fn copy_definitions() {
     }
 }
 
-/// Measures two baselines with no operator, both in keys a second.
-///
-/// The first writes five ConfigMaps for each key. The second makes the five writes that no key can
-/// do without: its two resources, a Secret, and the two statuses, which are copied from key 0.
-async fn plain_rates(ours: &Cluster, keys: Range<usize>) -> [f64; 2] {
+/// Makes the five writes that no key can do without, with no operator, and returns the seconds. They
+/// are its two resources, a Secret, and the two statuses, which are copied from key 0.
+async fn write_plainly(ours: &Cluster, keys: Range<usize>) -> f64 {
     let plain = &Cluster {
         group: UNWATCHED,
         ..ours.clone()
@@ -111,13 +109,6 @@ async fn plain_rates(ours: &Cluster, keys: Range<usize>) -> [f64; 2] {
         .map(async |kind| ours.api(kind, Some(0)).get("n0").await.unwrap().data["status"].take());
     let statuses = join_all(models).await;
 
-    let config_maps = async |n| {
-        for name in 5 * n..5 * n + 5 {
-            plain
-                .create("ConfigMap", name, json!({"data": {"a": filler}}))
-                .await;
-        }
-    };
     let own_writes = async |n| {
         let objects = plain.create_key_and_grant(n).await;
         plain
@@ -133,11 +124,7 @@ async fn plain_rates(ours: &Cluster, keys: Range<usize>) -> [f64; 2] {
                 .unwrap();
         }
     };
-
-    [
-        rate_of(keys.clone(), config_maps).await,
-        rate_of(keys, own_writes).await,
-    ]
+    keys.len() as f64 / rate_of(keys, own_writes).await
 }
 
 /// Runs `write` for each number, many at once, and returns how many it got through in a second.
@@ -247,35 +234,28 @@ async fn ten_thousand_keys() {
     .await;
     tokio::time::sleep(Duration::from_secs(10)).await;
 
-    let tenth_seconds = make_keys(cluster, 0..KEYS / 10).await;
-    let tenth_memory = operator_peak_mebibytes();
-    println!("\n1,000 keys: {tenth_seconds:.1} s, {tenth_memory:.0} MiB");
-
-    // The API server slows down as it fills, so the baselines run both before and after.
-    let before = plain_rates(cluster, 0..BASELINE_KEYS).await;
-    let seconds = tenth_seconds + make_keys(cluster, KEYS / 10..KEYS).await;
-    let after = plain_rates(cluster, BASELINE_KEYS..2 * BASELINE_KEYS).await;
-
+    // The API server slows down as it fills, so the two take turns.
+    let (mut ours, mut plain, mut memory) = (Vec::new(), Vec::new(), Vec::new());
+    for first in (0..KEYS).step_by(STEP) {
+        ours.push(make_keys(cluster, first..first + STEP).await);
+        plain.push(write_plainly(cluster, first..first + STEP).await);
+        memory.push(operator_peak_mebibytes());
+    }
     let at_first = activity();
-    let memory = operator_peak_mebibytes();
-    let rate = KEYS as f64 / seconds;
-    println!(
-        "10,000 keys: {seconds:.1} s, {memory:.0} MiB: {:.1} and {:.1} times as much; \
-         {rate:.0} keys a second",
-        seconds / tenth_seconds,
-        memory / tenth_memory
-    );
 
-    let ratios = [(0, "five ConfigMaps"), (1, "a key's own five writes")].map(|(index, name)| {
-        let before = before[index];
-        let after = after[index];
-        let ratio = rate / before.midpoint(after);
-        println!(
-            "{name}, with no operator: {before:.0} a second before and {after:.0} after; \
-             ratio {ratio:.2}"
-        );
-        ratio
-    });
+    let [our_growth, plain_growth] =
+        [("Keyfold", &ours), ("no operator", &plain)].map(|(name, steps)| {
+            let seconds: f64 = steps.iter().sum();
+            println!(
+                "{name}: 1,000 keys in {:.1} s, and 10,000 in {seconds:.1} s",
+                steps[0]
+            );
+            seconds / steps[0]
+        });
+    let growth = our_growth / plain_growth;
+    let (first_peak, last_peak) = (memory[0], memory[memory.len() - 1]);
+    println!("growth: {our_growth:.1} against {plain_growth:.1} times, ratio {growth:.2}");
+    println!("the operator's peak: {first_peak:.0} and then {last_peak:.0} MiB");
 
     // A counter that moves while nothing is asked of the operator shows up as a new line.
     tokio::time::sleep(REST).await;
@@ -286,6 +266,5 @@ async fn ten_thousand_keys() {
     );
     println!("writes and HSM calls in {REST:?} at rest: {changes:?}");
 
-    assert!(ratios.iter().all(|ratio| *ratio >= 0.5), "{ratios:?}");
-    assert!(memory < 256.0 && seconds <= 12.0 * tenth_seconds && changes.is_empty());
+    assert!(growth <= 1.1 && last_peak < 256.0 && changes.is_empty());
 }

@@ -162,8 +162,8 @@ impl Engine {
         }
     }
 
-    /// Starts the key service. It first waits until every record has been checked with the HSM, so
-    /// that no caller is wrongly told that its key has no version.
+    /// Starts the key service. It first waits for the check of every record that was not
+    /// [put off](Catalog::defer_checks). A call waits for those of its own key.
     pub async fn key_service(
         &self,
         authenticator: Arc<dyn Authenticator>,
@@ -171,7 +171,7 @@ impl Engine {
         drain: Drain,
     ) -> Arc<GrpcService> {
         self.catalog
-            .wait_until(|view| view.records.has_checked_all())
+            .wait_until(|view| view.records.urgent().next().is_none())
             .await;
 
         // The health check also keeps an idle connection alive, and destroys the handles that are
@@ -201,6 +201,7 @@ impl Engine {
             roots: self.roots.clone(),
             audit: audit.clone(),
             opened: Default::default(),
+            waiting: Default::default(),
         };
         Arc::new(GrpcService {
             keys,

@@ -55,6 +55,7 @@ impl v1::LeaseResponse {
             derivation_subkeys: wrapped(Purpose::Derivation),
             mac_subkeys: wrapped(Purpose::Mac),
             transit_subkeys: wrapped(Purpose::Transit),
+            public_subkeys: wrapped(Purpose::Public),
             terms: Some(lease.terms.into()),
             lifetime_ms: lease.lifetime.min(MAX_LEASE).as_millis() as u32,
             public_key,
@@ -81,6 +82,7 @@ impl v1::LeaseResponse {
             (Purpose::Derivation, self.derivation_subkeys),
             (Purpose::Mac, self.mac_subkeys),
             (Purpose::Transit, self.transit_subkeys),
+            (Purpose::Public, self.public_subkeys),
         ];
         let subkeys = lists
             .into_iter()

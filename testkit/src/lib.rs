@@ -11,6 +11,7 @@ mod dev;
 pub mod devices;
 #[cfg(target_os = "linux")]
 pub mod faults;
+pub mod in_memory;
 pub mod leaks;
 pub mod manual;
 pub mod mirror;

@@ -205,15 +205,20 @@ impl Agent {
                 outcome
             }
             Some(Err(error))
-                if error.code != ErrorCode::InvalidMac || request.version.is_some() =>
+                if !matches!(
+                    error.code,
+                    ErrorCode::InvalidMac | ErrorCode::InvalidSignature
+                ) || request.version.is_some() =>
             {
                 return Err(error);
             }
-            // A MAC that fits no version here may fit one that the lease lacks.
+            // A MAC or a signature that fits no version here may fit one that the lease lacks.
             Some(Err(error)) => match Box::pin(self.operator.execute(id, request)).await {
-                // If the operator cannot say and the lease is not full, the local verdict stands.
+                // If the operator cannot say and the lease has every version, the local verdict stands.
                 Err(remote)
-                    if remote.code.is_transient() && versions.len() < MAX_LEASED_VERSIONS =>
+                    if remote.code.is_transient()
+                        && versions.len() == lease.terms.versions.len()
+                        && versions.len() < MAX_LEASED_VERSIONS =>
                 {
                     return Err(error);
                 }

@@ -149,6 +149,11 @@ impl Agent {
         }
     }
 
+    /// How many keys it has a lease on.
+    pub fn lease_count(&self) -> i64 {
+        self.metrics.leases.get()
+    }
+
     /// The caller's namespace.
     pub(crate) fn namespace(&self) -> &str {
         self.caller.split(':').next().unwrap_or_default()

@@ -184,6 +184,7 @@ impl Operator {
             seq: head.seq,
             hash: head.hash.to_vec(),
             chain_secret: secret.0.expose().to_vec(),
+            takes_proof: true,
         };
 
         let signed = self

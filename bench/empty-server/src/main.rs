@@ -3,6 +3,8 @@
 //! It is a program of its own so that it is compiled and linked as the agent is. `main` picks the
 //! protocol.
 
+mod floor;
+
 use std::convert::Infallible;
 
 use bytes::Bytes;
@@ -62,9 +64,13 @@ async fn fixed_grpc(
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
     let [_, kind, address, answer] = &Vec::from_iter(std::env::args())[..] else {
-        anyhow::bail!("usage: keyfold-empty-server http|grpc|aws|echo ADDRESS ANSWER_FILE");
+        anyhow::bail!("usage: keyfold-empty-server floor|http|grpc|aws|echo ADDRESS ANSWER_FILE");
     };
     let answer: &[u8] = std::fs::read(answer)?.leak();
+
+    if kind == "floor" {
+        return Ok(floor::serve(address, answer)?);
+    }
 
     // The agent serves the AWS API on TCP, and the other protocols on its Unix socket.
     if kind == "aws" {

@@ -106,6 +106,8 @@ retiredPartitions: {{ toJson .Values.retiredPartitions }}
 rootRotation: {{ toJson .Values.rootRotation }}
 adoptOnly: {{ .Values.adoptOnly }}
 limits: {{ toJson .Values.limits }}
+audit: {{ .Values.audit | default "full" }}
+watchPods: {{ ne (toString .Values.watchPods) "false" }}
 auditWhenFull: {{ .Values.auditWhenFull }}
 keyNamespace: {{ quote .Values.keyNamespace }}
 arn: {{ toJson .Values.arn }}

@@ -32,6 +32,10 @@ rules:
     verbs: [update]
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  {{- if ne (toString .Values.watchPods) "false" }}
+  # To know whose tokens are still good. The operator asks only for their metadata.
+  - {apiGroups: [""], resources: [pods, serviceaccounts], verbs: [list, watch]}
+  {{- end }}
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
     resourceNames: [keyfold]

@@ -157,6 +157,7 @@ pub fn run(options: Options, extras: Extras) -> anyhow::Result<()> {
     }
 
     let audit = open_audit_log(options.audit.as_deref(), config.audit_when_full)?;
+    audit.set_detail(config.audit)?;
 
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()

@@ -45,11 +45,25 @@ impl<W: Write> Write for ReadableAudit<W> {
 
 /// `None` for a checkpoint, and for the operator's own line about a call that the agent has logged.
 fn readable(line: &Value) -> Option<String> {
-    let operation = line["operation"]
+    let time = line["time"]
         .as_str()
         .filter(|_| line["component"] == "agent")?;
-    let time_of_day = line["time"].as_str()?.get(11..19)?;
+    let time_of_day = time.get(11..19)?;
 
+    match line["summary"].as_array() {
+        Some(uses) => Some(
+            Vec::from_iter(uses.iter().filter_map(|each| describe(time_of_day, each))).join("\n"),
+        ),
+        None => describe(time_of_day, line),
+    }
+}
+
+/// One operation's line, or one count of a summary.
+fn describe(time_of_day: &str, line: &Value) -> Option<String> {
+    let operation = line["operation"].as_str()?;
+    let count = line["count"]
+        .as_u64()
+        .map(|count| format!("ok, {count} times"));
     let version = line["version"]
         .as_u64()
         .map(|number| format!("version {number}"));
@@ -58,7 +72,7 @@ fn readable(line: &Value) -> Option<String> {
         version.unwrap_or_default(),
         cell(&line["context"]),
         cell(&line["change"]),
-        cell(&line["result"]),
+        count.unwrap_or_else(|| cell(&line["result"])),
     ];
     let details = Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty()));
 

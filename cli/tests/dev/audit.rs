@@ -369,3 +369,66 @@ fn a_change_that_was_answered_has_its_lines_after_a_kill() {
 
     assert_eq!(lines_of(&dev, "DisableKey").len(), 2);
 }
+
+#[test]
+fn a_summary_counts_uses_and_leaves_refusals_and_changes_their_lines() {
+    let mut dev = Dev::new(KEYFOLD);
+    dev.apply(&granted_key("orders", ""));
+    fs::write(dev.path("config.yaml"), "audit: summary").unwrap();
+    dev.start(&["--config", "config.yaml"]);
+    let counts = |dev: &Dev| {
+        let log = fs::read_to_string(dev.path("audit")).unwrap();
+        let lines = log
+            .lines()
+            .filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+
+        let mut counts = std::collections::BTreeMap::<String, u64>::new();
+        for each in lines.flat_map(|line| line["summary"].as_array().cloned().unwrap_or_default()) {
+            let name = format!(
+                "{} {} {}",
+                each["operation"], each["version"], each["context"]
+            )
+            .replace('"', "");
+            *counts.entry(name).or_default() += each["count"].as_u64().unwrap();
+        }
+        json!(counts)
+    };
+
+    // These are written with no further call, and those below at the shutdown.
+    for tenant in ["a", "a", "b"] {
+        dev.post(
+            "/keys/orders/generate-data-key",
+            json!({"context": {"tenant": tenant}}),
+        )
+        .expect_ok();
+    }
+    let mut expected =
+        json!({"GenerateDataKey 1 {tenant:a}": 2, "GenerateDataKey 1 {tenant:b}": 1});
+    keyfold_testkit::becomes(expected.clone(), || counts(&dev));
+
+    dev.post("/keys/orders/rotate", json!({})).expect_ok();
+    dev.call("POST", "/keys/orders/seal", b"data")
+        .expect_bytes();
+    assert_eq!(dev.encrypt("missing", "x").status, 404);
+    dev.stop();
+
+    expected["Seal 2 {}"] = 1.into();
+    assert_eq!(counts(&dev), expected);
+    let own_lines = dev
+        .audit()
+        .into_iter()
+        .filter(|line| line["component"] == "agent");
+    assert_eq!(
+        Vec::from_iter(own_lines.map(|mut line| line["operation"].take())),
+        ["RotateKeyOnDemand", "Encrypt"]
+    );
+
+    fs::write(
+        dev.path("keys"),
+        dev.keyfold(&["audit", "keys", "--data", "data"], b"")
+            .expect_success(),
+    )
+    .unwrap();
+    dev.keyfold(&["audit", "verify", "--keys", "keys", "audit"], b"")
+        .expect_success();
+}

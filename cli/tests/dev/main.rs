@@ -30,6 +30,7 @@ mod monitoring;
 mod newer_records;
 mod odd_devices;
 mod own_token;
+mod public_keys;
 mod records;
 mod recovery;
 mod recovery_key;

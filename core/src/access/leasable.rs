@@ -48,6 +48,24 @@ impl Terms {
             .collect()
     }
 
+    /// Whether the caller may hold the key's public keys, and so needs the operator only for what
+    /// takes the private one.
+    pub fn leases_public_keys(&self, now: Timestamp) -> bool {
+        let needs_one = |rule: &Rule| {
+            rule.is_live(now)
+                && Purpose::Public
+                    .powers()
+                    .iter()
+                    .any(|&power| rule.lists(power))
+        };
+
+        self.key_spec.is_pair()
+            && self.caching != Caching::Never
+            && self.state == KeyState::Enabled
+            && !self.crosses_environments()
+            && self.rules_with(Effect::Allow).any(needs_one)
+    }
+
     /// The partition whose keys let the sidecar serve all of `rule` by itself.
     pub fn leased_for(&self, rule: &Rule, now: Timestamp) -> Result<Vec<String>, RemoteReason> {
         if self.key_spec.is_pair() {

@@ -12,6 +12,8 @@ pub enum Purpose {
     Mac,
     /// Vault's own key, in a transit version that has a cipher.
     Transit,
+    /// A pair's public key. It is no secret, and the sidecar holds its caller to the terms.
+    Public,
 }
 
 impl Purpose {
@@ -73,6 +75,13 @@ impl Purpose {
         match self {
             Self::Encryption | Self::Transit => &[Operation::Encrypt, Operation::Decrypt],
             Self::Derivation => &[Operation::DeriveKey],
+            Self::Public => &[
+                Operation::Encrypt,
+                Operation::ReEncryptTo,
+                Operation::Verify,
+                Operation::Encapsulate,
+                Operation::GetPublicKey,
+            ],
             Self::Mac => &[Operation::GenerateMac, Operation::VerifyMac],
         }
     }

@@ -60,7 +60,7 @@ impl Lease {
         let choice = key_use.fit(terms)?;
         let partition = terms.partition_of(key_use.context)?;
 
-        let purpose = key_use.purpose(terms.transit);
+        let purpose = key_use.purpose(terms.key_spec, terms.transit);
         let algorithm = key_use.algorithm_for(terms.key_spec, terms.usage, terms.transit, &[])?;
         let unlock =
             |&version: &VersionRef| self.unlock_version(version, purpose, algorithm, &partition);
@@ -109,6 +109,8 @@ impl Lease {
             algorithm,
             key: subkey.key.for_partition(remaining_values),
             transit: self.terms.transit,
+            spec: self.terms.key_spec,
+            usage: self.terms.usage,
         })
     }
 }

@@ -1,18 +1,20 @@
 //! The keys below a secret version, one for each purpose. Only these are ever leased.
 
+use std::sync::Arc;
+
 use crate::access::Purpose;
 use crate::crypto::derive::{
     derivation_subkey, encryption_subkey, mac_subkey, partition_key, vault_format_key,
 };
 use crate::crypto::import::SHORTEST_HMAC_KEY;
-use crate::crypto::pairs::KeyOperation;
+use crate::crypto::pairs::{KeyOperation, PublicKey};
 use crate::crypto::primitives::{hkdf_sha256, hmac};
 use crate::error::{ErrorCode, KmsError};
 use crate::formats::ciphertext::Ciphertext;
 use crate::formats::vault::{TransitMaterial, VaultCipher};
 use crate::model::context::Context;
 use crate::model::metadata::Origin;
-use crate::model::specs::{Algorithm, Family};
+use crate::model::specs::{Algorithm, Family, KeySpec, KeyUsage};
 use crate::model::transit::Transit;
 use crate::model::version::{KeyVersion, VersionRef};
 use crate::request::VersionKey;
@@ -24,6 +26,8 @@ pub enum PurposeKey {
     Derivation(SecretKey),
     Mac(SecretBytes),
     Transit(SecretBytes),
+    /// A SubjectPublicKeyInfo.
+    Public(Arc<[u8]>),
 }
 
 impl PurposeKey {
@@ -33,6 +37,7 @@ impl PurposeKey {
             Purpose::Derivation => SecretKey::from_slice(bytes).map(Self::Derivation),
             Purpose::Mac => Some(Self::Mac(bytes.to_vec().into())),
             Purpose::Transit => Some(Self::Transit(bytes.to_vec().into())),
+            Purpose::Public => Some(Self::Public(bytes.into())),
         }
     }
 
@@ -80,6 +85,7 @@ impl PurposeKey {
             Self::Derivation(_) => Purpose::Derivation,
             Self::Mac(_) => Purpose::Mac,
             Self::Transit(_) => Purpose::Transit,
+            Self::Public(_) => Purpose::Public,
         }
     }
 
@@ -87,6 +93,7 @@ impl PurposeKey {
         match self {
             Self::Encryption(key) | Self::Derivation(key) => key.expose(),
             Self::Mac(key) | Self::Transit(key) => key.expose(),
+            Self::Public(key) => key,
         }
     }
 
@@ -98,6 +105,7 @@ impl PurposeKey {
             Self::Derivation(key) => Self::Derivation(partition_key(key, values)),
             Self::Mac(key) => Self::Mac(key.clone()),
             Self::Transit(key) => Self::Transit(key.clone()),
+            Self::Public(key) => Self::Public(key.clone()),
         }
     }
 }
@@ -108,6 +116,8 @@ pub struct UnlockedKey {
     pub algorithm: Algorithm,
     pub key: PurposeKey,
     pub transit: Option<Transit>,
+    pub spec: KeySpec,
+    pub usage: KeyUsage,
 }
 
 fn wrong_subkey() -> KmsError {
@@ -121,6 +131,17 @@ impl VersionKey for UnlockedKey {
 
     fn algorithm(&self) -> Algorithm {
         self.algorithm
+    }
+
+    fn algorithms(&self) -> Vec<Algorithm> {
+        self.spec.algorithms(self.usage).to_vec()
+    }
+
+    fn public_key(&self) -> Result<PublicKey, KmsError> {
+        let PurposeKey::Public(der) = &self.key else {
+            return Err(wrong_subkey());
+        };
+        PublicKey::from_der(self.spec, der).ok_or_else(wrong_subkey)
     }
 
     async fn encrypt(

@@ -99,8 +99,11 @@ impl<'a> KeyUse<'a> {
     }
 
     /// The subkey that serves it.
-    pub fn purpose(&self, transit: Option<Transit>) -> Purpose {
+    pub fn purpose(&self, spec: KeySpec, transit: Option<Transit>) -> Purpose {
         match Purpose::serving(self.operation) {
+            _ if spec.is_pair() && Purpose::Public.powers().contains(&self.operation) => {
+                Purpose::Public
+            }
             Purpose::Encryption if self.is_in_vaults_format && transit.is_some() => {
                 Purpose::Transit
             }

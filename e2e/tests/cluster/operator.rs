@@ -3,8 +3,8 @@
 use std::process::Command;
 
 use keyfold_e2e::{
-    KEY_NAMESPACE, Namespace, Pod, RELEASE_NAMESPACE, await_webhook, get, helm_install, kubectl,
-    own_installation, shared_installation,
+    DirectClient, KEY_NAMESPACE, Namespace, Pod, RELEASE_NAMESPACE, await_webhook, get,
+    helm_install, kubectl, own_installation, restart_operator, shared_installation,
 };
 use keyfold_testkit::{assert_contains, becomes, granted_key, run};
 
@@ -19,6 +19,7 @@ fn the_operator_has_only_the_rights_it_needs_and_the_notes_warn_of_softhsm() {
 
     assert!(may(&format!("create secrets -n {KEY_NAMESPACE}")));
     assert!(may("delete kmskeys -n default"));
+    assert!(may("watch pods -n default"));
     assert!(may(&format!("watch secrets -n {RELEASE_NAMESPACE}")));
     for what in [
         "get secrets -n default",
@@ -28,6 +29,7 @@ fn the_operator_has_only_the_rights_it_needs_and_the_notes_warn_of_softhsm() {
         "create namespaces",
         "create rolebindings -n default",
         "create pods -n default",
+        "create serviceaccounts --subresource token -n default",
         "patch mutatingwebhookconfigurations/other",
     ] {
         assert!(!may(what), "{what}");
@@ -93,4 +95,44 @@ fn certificates_renew_and_the_ca_bundle_is_put_back() {
     await_webhook();
 
     helm_install(&[]);
+}
+
+#[test]
+fn a_new_replica_opens_each_key_on_demand_and_checks_tokens_with_no_review() {
+    let _installed = own_installation();
+    let shop = Namespace::new("starts");
+    let names = Vec::from_iter((0..40).map(|n| format!("k{n}")));
+    shop.apply_ready(&String::from_iter(
+        names.iter().map(|name| granted_key(name, "caching: Never")),
+    ));
+    shop.start(Pod::labelled("app"));
+    let encrypted = shop.encrypt("app", "k39").expect_ok();
+
+    restart_operator();
+    becomes("ok", || shop.decrypt("app", &encrypted).code());
+    let listed = shop
+        .call("app", "GET", "/keys", &serde_json::Value::Null)
+        .expect_ok();
+    assert_eq!(listed["keys"].as_array().unwrap().len(), names.len());
+
+    // The replica has never seen this token, and the API server is not asked about it.
+    let token = shop.kubectl(
+        "create token default --audience keyfold --bound-object-kind Pod --bound-object-name app",
+    );
+    let token = token.expect_success();
+    let client = DirectClient::through_port_forward();
+    let before = token_reviews();
+    client.lease(Some(&token), "k0").unwrap();
+    assert_eq!(token_reviews(), before);
+}
+
+fn token_reviews() -> Vec<String> {
+    let metrics = kubectl("get --raw /metrics").expect_success();
+    let is_count =
+        |line: &&str| line.starts_with("apiserver_request_total") && line.contains("tokenreviews");
+    metrics
+        .lines()
+        .filter(is_count)
+        .map(str::to_owned)
+        .collect()
 }

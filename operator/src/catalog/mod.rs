@@ -2,6 +2,7 @@
 //! has its own.
 
 mod aws_names;
+mod backlog;
 mod key_stores;
 mod key_versions;
 mod key_view;
@@ -182,6 +183,14 @@ impl Catalog {
             let mut affected = namespace.set(name, object);
             if namespace.objects().next().is_none() {
                 view.namespaces.remove(&name.namespace);
+            }
+
+            // The controller acts on no key whose records await a verdict.
+            if name.kind == Kind::KmsKey && view.records.has_backlog() {
+                let unchecked = view
+                    .records
+                    .unchecked_of(&KeyName::new(&name.namespace, &name.name));
+                view.records.hasten(&unchecked);
             }
 
             affected.extend(view.retie(name, ties));

@@ -7,6 +7,7 @@ use keyfold_core::formats::record::Content;
 use keyfold_core::roots::{RootChange, RootError, RootName};
 use keyfold_core::{KeyId, KeyName};
 
+use super::backlog::Backlog;
 use super::{KeyRecords, Record, Verdict};
 use crate::records::StoredRecord;
 
@@ -43,6 +44,9 @@ pub struct RecordIndex {
     /// The records that await a verdict. A verified record stays in `by_name` until its replacement
     /// has been judged, so that a re-wrap interrupts nobody.
     unchecked: BTreeMap<String, Arc<Record>>,
+    pub(super) backlog: Backlog,
+    /// The names of the records that did not open, through no fault of their own.
+    faulted: BTreeSet<String>,
 }
 
 impl RecordIndex {
@@ -56,6 +60,55 @@ impl RecordIndex {
 
     pub fn unchecked(&self) -> impl Iterator<Item = &Arc<Record>> {
         self.unchecked.values()
+    }
+
+    /// The records that await a verdict, without those that were put off.
+    pub fn urgent(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.backlog.urgent.iter().map(|name| &self.unchecked[name])
+    }
+
+    /// Whether a key may have records that nobody has asked to be checked.
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.claims.is_empty()
+    }
+
+    pub fn unchecked_of(&self, key: &KeyName) -> Vec<String> {
+        let names = self
+            .by_key
+            .get(key)
+            .into_iter()
+            .flat_map(|entry| &entry.names);
+        names
+            .filter(|name| self.unchecked.contains_key(*name))
+            .cloned()
+            .collect()
+    }
+
+    pub(super) fn hasten(&mut self, names: &[String]) {
+        let unchecked = names
+            .iter()
+            .filter(|name| self.unchecked.contains_key(*name));
+        self.backlog.urgent.extend(unchecked.cloned());
+    }
+
+    pub(super) fn samples_of_roots(&self, count: usize) -> impl Iterator<Item = &String> {
+        self.by_root
+            .values()
+            .flat_map(move |names| names.iter().take(count))
+    }
+
+    /// The records that their root did not open, and that may open when it is asked again.
+    pub fn faulted(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.named(&self.faulted)
+    }
+
+    /// The keys that have a version, verified or not, which claims a `KeyStore`.
+    pub fn tenant_held_keys(&self) -> BTreeSet<KeyName> {
+        let records = self
+            .by_key_store
+            .values()
+            .flat_map(|names| self.named(names));
+        records.flat_map(|record| record.keys()).collect()
     }
 
     pub fn has_checked_all(&self) -> bool {
@@ -170,7 +223,9 @@ impl RecordIndex {
 
     /// Why some record's root does not open it, if there is such a record.
     pub fn lost_root(&self) -> Option<&RootError> {
-        let users = self.all().filter(|record| record.wrapped_root().is_none());
+        let users = self
+            .faulted()
+            .filter(|record| record.wrapped_root().is_none());
         users.filter_map(|record| record.verdict.hsm_fault()).next()
     }
 
@@ -214,6 +269,7 @@ impl RecordIndex {
             Some(known)
                 if known.verdict == Verdict::Verified && record.verdict == Verdict::Unchecked =>
             {
+                self.backlog.urgent.insert(name.clone());
                 self.unchecked.insert(name.clone(), Arc::new(record));
                 Vec::new()
             }
@@ -248,6 +304,11 @@ impl RecordIndex {
         };
 
         self.unchecked.remove(name);
+        self.backlog.urgent.remove(name);
+        if self.unchecked.is_empty() {
+            self.backlog = Backlog::default();
+        }
+        self.faulted.remove(name);
         self.root_changes.remove(name);
         self.wrapped_roots.remove(name);
         self.shared.remove(name);
@@ -347,7 +408,11 @@ impl RecordIndex {
             self.of_newer_release.insert(name.clone());
         }
         if record.verdict == Verdict::Unchecked {
+            self.backlog.urgent.insert(name.clone());
             self.unchecked.insert(name.clone(), record.clone());
+        }
+        if record.verdict.hsm_fault().is_some() {
+            self.faulted.insert(name.clone());
         }
 
         self.by_name.insert(name, record);

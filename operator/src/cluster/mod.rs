@@ -2,9 +2,11 @@
 
 pub(crate) mod api;
 mod authority;
+mod follower;
 mod leader;
 mod live_list;
 pub mod ownership;
+mod pod_tokens;
 mod prepare;
 mod readiness;
 mod reviewer;
@@ -32,7 +34,7 @@ use self::authority::Authority;
 use self::leader::Election;
 pub use self::prepare::ensure_key_namespace;
 use self::readiness::Readiness;
-use self::reviewer::Reviewer;
+pub use self::reviewer::Reviewer;
 pub use self::store::ClusterStore;
 use self::webhook::{Injector, RootGate, Webhooks};
 use crate::catalog::Catalog;
@@ -114,7 +116,13 @@ impl Replica {
             &config.key_namespace,
             &self.identity,
         ));
+        let reviewer = Arc::new(Reviewer::new(
+            client.clone(),
+            config.lease_time.into(),
+            config.watch_pods,
+        ));
         watch::fill(&client, store.secrets.clone(), &catalog).await;
+        catalog.defer_checks();
 
         let (leading, campaign) = election.campaign();
         let _campaign = AbortOnDropHandle::new(tokio::spawn(campaign));
@@ -157,6 +165,7 @@ impl Replica {
             let host = format!("{}.{}.svc", config.name, client.default_namespace());
             let injector = Injector {
                 sidecar: config.sidecar.clone(),
+                audit: config.audit,
                 audit_when_full: config.audit_when_full,
                 operator_url: format!("https://{host}:{KEY_SERVICE_PORT}"),
                 ca_pem: authority.certificate_pem.clone(),
@@ -176,7 +185,6 @@ impl Replica {
                 &engine.metrics,
             )?;
 
-            let reviewer = Arc::new(Reviewer::new(client.clone(), config.lease_time.into()));
             let keys = engine
                 .key_service(reviewer.clone(), self.audit.clone(), drain.clone())
                 .await;

@@ -1,6 +1,7 @@
 //! Asks the API server who a caller is, by TokenReview, and what it may do, by SubjectAccessReview.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -16,6 +17,7 @@ use kube::{Api, Client};
 use parking_lot::Mutex;
 
 use super::api::call;
+use super::pod_tokens::PodTokens;
 use crate::resources::GROUP;
 use crate::service::{Authenticator, Caller, Permission};
 
@@ -26,17 +28,19 @@ pub struct Reviewer {
     token_reviews: Api<TokenReview>,
     access_reviews: Api<SubjectAccessReview>,
     cache_time: Duration,
+    pod_tokens: Option<Arc<PodTokens>>,
     /// The callers that were identified, by the digest of their token.
     known: Mutex<HashMap<Vec<u8>, Caller>>,
 }
 
 impl Reviewer {
-    /// A review is remembered for a tenth of a lease.
-    pub fn new(client: Client, lease_time: Duration) -> Self {
+    /// What is known of a token is relied on for a tenth of a lease.
+    pub fn new(client: Client, lease_time: Duration, watches_pods: bool) -> Self {
         Self {
             token_reviews: Api::all(client.clone()),
-            access_reviews: Api::all(client),
+            access_reviews: Api::all(client.clone()),
             cache_time: lease_time / 10,
+            pod_tokens: watches_pods.then(|| PodTokens::start(&client)),
             known: Mutex::default(),
         }
     }
@@ -137,9 +141,16 @@ impl Authenticator for Reviewer {
             return Ok(caller.clone());
         }
 
-        let caller = Caller {
-            verified_at: Instant::now(),
-            principal: self.review_token(token).await?,
+        let vouched = self
+            .pod_tokens
+            .as_ref()
+            .and_then(|tokens| tokens.vouch_for(token));
+        let caller = match vouched.filter(is_fresh) {
+            Some(caller) => caller,
+            None => Caller {
+                verified_at: Instant::now(),
+                principal: self.review_token(token).await?,
+            },
         };
 
         // Stale entries are swept out only when the map would otherwise grow.

@@ -14,7 +14,7 @@ use keyfold_core::access::aws::Mapping;
 use keyfold_core::leasing::lease::MAX_LEASE;
 use keyfold_core::model::names::is_namespace;
 use keyfold_core::roots::DEFAULT_ENVIRONMENT;
-use keyfold_runtime::audit::WhenFull;
+use keyfold_runtime::audit::{Detail, WhenFull};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -48,7 +48,11 @@ pub struct Config {
     /// Serve the keys that have records, and make no roots or versions.
     pub adopt_only: bool,
     pub limits: Limits,
+    /// What the sidecars log, unless a pod says otherwise. The operator logs every call.
+    pub audit: Detail,
     pub audit_when_full: WhenFull,
+    /// Check pods' tokens against a watch of pods and service accounts, and not each by a review.
+    pub watch_pods: bool,
     /// The namespace of the Secrets that hold the records.
     pub key_namespace: String,
     pub arn: ArnConfig,
@@ -164,6 +168,8 @@ impl Default for Config {
             root_rotation: RootRotationConfig::default(),
             adopt_only: false,
             limits: Limits::default(),
+            audit: Detail::default(),
+            watch_pods: true,
             audit_when_full: WhenFull::default(),
             key_namespace: "keyfold-keys".to_owned(),
             arn: ArnConfig::default(),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use jiff::SignedDuration;
 use tokio_util::time::{DelayQueue, delay_queue};
 
 use super::{Reconciled, Reconciler};
@@ -15,8 +16,11 @@ use crate::resources::{Kind, ObjectName};
 use crate::store::StoreError;
 
 const PARALLEL_RECONCILES: usize = 128;
-/// Timers do not follow the wall clock when it is corrected, so a long wait is made of short ones.
-const LONGEST_WAIT: Duration = Duration::from_secs(600);
+/// The timers cannot count further than about two years.
+const LONGEST_WAIT: Duration = Duration::from_secs(365 * 86_400);
+/// Timers do not follow the wall clock when it is corrected, so the two are compared this often.
+const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(60);
+const TOLERATED_DRIFT: SignedDuration = SignedDuration::from_secs(10);
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(100))
     .with_max_delay(Duration::from_secs(30))
@@ -48,6 +52,11 @@ pub async fn run(reconciler: Arc<Reconciler>, metrics: Metrics) {
         queue.want(ObjectName::new(Kind::KmsKey, &key.namespace, &key.name));
     }
 
+    // This stays the same for as long as the two clocks agree.
+    let origin = || reconciler.clock.now() - reconciler.clock.monotonic();
+    let mut timers_origin = origin();
+    let mut clock_checks = tokio::time::interval(CLOCK_CHECK_INTERVAL);
+
     let mut running = FuturesUnordered::new();
     loop {
         while running.len() < PARALLEL_RECONCILES
@@ -59,6 +68,12 @@ pub async fn run(reconciler: Arc<Reconciler>, metrics: Metrics) {
 
         tokio::select! {
             Some(object) = changes.recv() => queue.want(object),
+            _ = clock_checks.tick() => if origin().duration_since(timers_origin).abs() > TOLERATED_DRIFT {
+                timers_origin = origin();
+                for object in Vec::from_iter(queue.timer_keys.keys().cloned()) {
+                    queue.want(object);
+                }
+            },
             Some(due) = queue.timers.next() => {
                 queue.timer_keys.remove(due.get_ref());
                 queue.want(due.into_inner());

@@ -180,10 +180,12 @@ impl KeyStores {
     /// A key that was refused before this process started stays so until its store has been asked.
     fn recall_refusals(&self) {
         let catalog = &self.shared.catalog;
-        let refused: Vec<_> = catalog
-            .view()
-            .keys_after(None)
-            .filter_map(|key| {
+        let keys = catalog.view().records.tenant_held_keys();
+        let refused: Vec<_> = keys
+            .iter()
+            .filter_map(|name| {
+                let view = catalog.view();
+                let key = view.key(name)?;
                 let store = key.spec()?.key_store.clone()?;
                 let condition = ready_condition(&key.resource.status.conditions)?;
                 (condition.reason == KEY_STORE_REFUSED)

@@ -261,7 +261,10 @@ impl<S: Spec> Resource<S> {
         Self {
             meta: Meta::of(S::KIND, object),
             spec: yaml::typed::<S>(spec, "spec").and_then(|spec| spec.validate().map(|()| spec)),
-            status: yaml::typed(status, "status").unwrap_or_default(),
+            // A parsed list has room to spare, and a clone has none.
+            status: yaml::typed::<S::Status>(status, "status")
+                .unwrap_or_default()
+                .clone(),
         }
     }
 }

@@ -10,12 +10,47 @@ use keyfold_core::{ErrorCode, KeyName, KeyRef, KmsError, Principal};
 use tokio::time::timeout;
 
 use super::{CATCH_UP_TIME, KeyService};
-use crate::catalog::KeyView;
+use crate::catalog::{KeyView, View};
 use crate::mirror::{Mirror, MirrorError};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
+/// Shorter than a sidecar's patience.
+const FIRST_CHECK_TIME: Duration = Duration::from_secs(8);
 
 impl KeyService {
+    /// After a start, has the records of the key that a caller means checked before any others.
+    pub(super) async fn await_verdicts(
+        &self,
+        caller: &Principal,
+        wanted: &KeyRef,
+    ) -> Result<(), KmsError> {
+        if !self.catalog.view().records.has_backlog() {
+            return Ok(());
+        }
+
+        let names = self.catalog.view().unchecked_for(wanted, caller);
+        Box::pin(self.check_now(names)).await
+    }
+
+    pub(super) async fn check_now(&self, names: Vec<String>) -> Result<(), KmsError> {
+        if names.is_empty() {
+            return Ok(());
+        }
+        self.catalog.hasten(&names);
+
+        let are_checked = |view: &View| view.records.has_checked(&names);
+        if self
+            .catalog
+            .wait_at_most(FIRST_CHECK_TIME, are_checked)
+            .await
+        {
+            return Ok(());
+        }
+        Err(ErrorCode::KeyUnavailable.because(
+            "the operator has just started, and is still opening the key's versions; try again",
+        ))
+    }
+
     /// Reads live which records the key has, and waits until this replica has checked them all.
     ///
     /// If that fails or takes too long, the call goes on with what the replica knows. Only a

@@ -2,6 +2,7 @@
 //! operator's own chain.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use keyfold_core::formats::audit::{AuditKey, Checkpoint, Head};
@@ -10,6 +11,7 @@ use keyfold_core::formats::resident::WrappedVersion;
 use keyfold_core::{ErrorCode, KmsError};
 use keyfold_runtime::audit::{AuditLog, CHECKPOINT_INTERVAL};
 use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
 
 use super::CATCH_UP_TIME;
 use crate::catalog::{Catalog, Record};
@@ -22,6 +24,19 @@ use crate::store::{Store, StoreError};
 /// for it, since their names have a colon.
 const OWN_NAME: &str = "operator";
 
+/// The least time between two trees' signatures, however many sidecars ask. A sidecar that is
+/// stopping waits two seconds for its checkpoint.
+const TREE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The heads that wait for the next tree, each with its caller and the way back to it.
+#[derive(Default)]
+pub struct Waiting {
+    heads: Mutex<Vec<((Head, String), Answer)>>,
+    arrived: Notify,
+}
+
+type Answer = oneshot::Sender<Result<Checkpoint, KmsError>>;
+
 /// Signs checkpoints for the sidecars and for the operator itself, with the install's audit key.
 pub struct CheckpointSigner {
     pub catalog: Arc<Catalog>,
@@ -30,6 +45,7 @@ pub struct CheckpointSigner {
     pub audit: AuditLog,
     /// The seal of the audit key's record, and the signing key from it, still wrapped.
     pub opened: Mutex<Option<(Vec<u8>, WrappedVersion)>>,
+    pub waiting: Waiting,
 }
 
 impl CheckpointSigner {
@@ -49,6 +65,7 @@ impl CheckpointSigner {
                 own_signer.sign_own_head().await;
             }
         });
+        tokio::spawn(signer.clone().sign_trees());
 
         signer
     }
@@ -62,25 +79,80 @@ impl CheckpointSigner {
         }
     }
 
+    /// Signs one head at once, with a signature of its own.
     pub async fn sign(&self, head: Head, caller: &str) -> Result<Checkpoint, KmsError> {
+        let checkpoint = self
+            .sign_all(vec![(head, caller.to_owned())])
+            .await?
+            .remove(0);
+        self.audit.record_checkpoint(&checkpoint)?;
+        Ok(checkpoint)
+    }
+
+    /// Signs a head in the next tree.
+    pub async fn sign_with_others(&self, head: Head, caller: &str) -> Result<Checkpoint, KmsError> {
+        let (send, answer) = oneshot::channel();
+        self.waiting
+            .heads
+            .lock()
+            .push(((head, caller.to_owned()), send));
+        self.waiting.arrived.notify_one();
+
+        let stopping = |_| ErrorCode::DependencyTimeout.because("the operator is stopping");
+        let checkpoint = answer.await.map_err(stopping)??;
+        self.audit.record_checkpoint(&checkpoint)?;
+        Ok(checkpoint)
+    }
+
+    async fn sign_trees(self: Arc<Self>) {
+        loop {
+            self.waiting.arrived.notified().await;
+            let waiting = std::mem::take(&mut *self.waiting.heads.lock());
+            let (heads, answers): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
+            if heads.is_empty() {
+                continue;
+            }
+
+            let signed = self.sign_all(heads).await;
+            for (index, answer) in answers.into_iter().enumerate() {
+                // This fails only if the caller has hung up.
+                let _ = answer.send(
+                    signed
+                        .as_ref()
+                        .map(|all| all[index].clone())
+                        .map_err(Clone::clone),
+                );
+            }
+            tokio::time::sleep(TREE_INTERVAL).await;
+        }
+    }
+
+    /// Signs at least one head, with one call to the HSM.
+    async fn sign_all(&self, heads: Vec<(Head, String)>) -> Result<Vec<Checkpoint>, KmsError> {
         let (record, key) = self.key_record().await?;
         let wrapped = self.wrapped_key(&record).await?;
 
-        let mut checkpoint = Checkpoint {
+        let signed_at = Timestamp::now();
+        let unsigned = |(head, caller)| Checkpoint {
             head,
-            caller: caller.to_owned(),
-            signed_at: Timestamp::now(),
-            key,
+            caller,
+            signed_at,
+            key: key.clone(),
             signature: Vec::new(),
+            proof: None,
         };
-        checkpoint.signature = self
-            .roots
-            .sign_checkpoint(&wrapped, &checkpoint.digest())
-            .await
-            .map_err(StepError::from)?;
+        let mut checkpoints = Vec::from_iter(heads.into_iter().map(unsigned));
+        Checkpoint::join(&mut checkpoints);
 
-        self.audit.record_checkpoint(&checkpoint)?;
-        Ok(checkpoint)
+        let signed = self
+            .roots
+            .sign_checkpoint(&wrapped, &checkpoints[0].digest())
+            .await;
+        let signature = signed.map_err(StepError::from)?;
+        for checkpoint in &mut checkpoints {
+            checkpoint.signature.clone_from(&signature);
+        }
+        Ok(checkpoints)
     }
 
     /// The signing key in `record`. Every busy pod asks for a checkpoint each minute, so the record

@@ -9,7 +9,7 @@ use keyfold_runtime::audit::Entry;
 
 use super::lookup::{find, unavailable};
 use super::{KeyService, Permission};
-use crate::catalog::KeyView;
+use crate::catalog::{KeyView, View};
 use crate::resources::Kind;
 
 const NOTES_IN_A_REFUSAL: usize = 4;
@@ -40,6 +40,8 @@ impl KeyService {
         inquiry: Operation,
         entry: &mut Entry<'_>,
     ) -> Result<KeyName, KmsError> {
+        self.await_verdicts(caller, wanted).await?;
+
         let now = Timestamp::now();
         let (context, parameters) = (Context::default(), Parameters::naming(wanted));
         let call = Call::new(inquiry, &context, now).with(&parameters);
@@ -112,7 +114,6 @@ impl KeyService {
         let permission = Permission::new("list", Kind::KmsKey, &caller.namespace, None);
         let may_list_own = self.authenticator.may(caller, permission).await?;
 
-        let view = self.catalog.view();
         let now = Timestamp::now();
         let context = Context::default();
         let may_see = |key: &KeyView<'_>| {
@@ -124,6 +125,28 @@ impl KeyService {
             }
         };
 
+        // After a start, a key whose versions are not checked yet would be left out of the page.
+        let unchecked_on_page = |view: &View| {
+            let is_listed =
+                |key: &KeyView<'_>| key.records.awaits_a_verdict() || key.metadata(now).is_some();
+            let keys = view
+                .keys_after(page.after.as_ref())
+                .filter(may_see)
+                .filter(is_listed);
+            Vec::from_iter(
+                keys.take(page.limit + 1)
+                    .flat_map(|key| view.records.unchecked_of(&key.name)),
+            )
+        };
+        while self.catalog.view().records.has_backlog() {
+            let unchecked = unchecked_on_page(&self.catalog.view());
+            if unchecked.is_empty() {
+                break;
+            }
+            self.check_now(unchecked).await?;
+        }
+
+        let view = self.catalog.view();
         let mut visible = view
             .keys_after(page.after.as_ref())
             .filter(may_see)

@@ -141,6 +141,7 @@ impl KeyService {
         key_use: &KeyUse<'a>,
         audited_name: &mut Option<Arc<str>>,
     ) -> Result<Vec<ServedKey<'a>>, KmsError> {
+        self.await_verdicts(caller, &key_use.key).await?;
         if self.mirror.is_some() {
             Box::pin(self.catch_up_on_id(&key_use.key)).await?;
         }
@@ -169,7 +170,7 @@ impl KeyService {
 
             // The terms have the newest version's `partitionBy`, and each version goes by its own.
             terms.partition_by.clone_from(&version.shape.partition_by);
-            let purpose = key_use.purpose(version.shape.transit);
+            let purpose = key_use.purpose(version.shape.key_spec, version.shape.transit);
             let partition = terms.partition_of(key_use.context)?;
 
             served.push(ServedKey {

@@ -6,8 +6,9 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use keyfold_core::leasing::lease::{Lease, MAX_LEASED_PARTITIONS, Subkey};
+use keyfold_core::leasing::subkey::PurposeKey;
 use keyfold_core::model::metadata::KeyState;
-use keyfold_core::model::version::VersionRef;
+use keyfold_core::model::version::{KeyVersion, VersionRef};
 use keyfold_core::roots::RootError;
 use keyfold_core::{KeyRef, KmsError, Principal, Terms, VersionId};
 use keyfold_runtime::audit::Entry;
@@ -23,6 +24,9 @@ use crate::key_stores::TenantError;
 /// Each version of a tenant-held key takes a call to the tenant, so several are opened at once.
 const PARALLEL_TENANT_VERSIONS: usize = 8;
 
+/// What a lease's public keys may add to a sidecar's memory.
+const PUBLIC_KEY_BYTES: usize = 6 * 1024;
+
 impl KeyService {
     pub(super) async fn lease(
         &self,
@@ -31,6 +35,7 @@ impl KeyService {
         terms_only: bool,
         entry: &mut Entry<'_>,
     ) -> Result<Lease, KmsError> {
+        self.await_verdicts(&caller.principal, key).await?;
         if self.mirror.is_some() {
             Box::pin(self.catch_up_on_id(key)).await?;
             Box::pin(self.catch_up_on_import(key, &caller.principal)).await;
@@ -82,6 +87,10 @@ impl KeyService {
                     })
                 }));
             }
+        }
+
+        if terms.leases_public_keys(now) && !terms_only {
+            subkeys.extend(public_keys(&records, &terms.versions));
         }
 
         // The lease ends early if a grant expires or the key's versions are due to change.
@@ -192,6 +201,33 @@ impl KeyService {
             }
         }
     }
+}
+
+/// The public keys of the newest versions. A version whose HSM lacks an algorithm has a default of
+/// its own, which only the operator knows, so such a key has none.
+fn public_keys(records: &KeyRecords, versions: &[VersionRef]) -> Vec<Subkey> {
+    let stored = versions
+        .iter()
+        .filter_map(|version| records.by_version[&version.id].version.as_deref());
+    let Some(newest) = stored.clone().next() else {
+        return Vec::new();
+    };
+    if stored
+        .clone()
+        .any(|version| !version.lacks.is_empty() || version.public_key.is_empty())
+    {
+        return Vec::new();
+    }
+
+    let subkey = |version: &KeyVersion| Subkey {
+        version: version.version_id,
+        partition: Vec::new(),
+        key: PurposeKey::Public(version.public_key.as_slice().into()),
+    };
+    stored
+        .take(PUBLIC_KEY_BYTES / newest.public_key.len())
+        .map(subkey)
+        .collect()
 }
 
 fn is_tenant_held(records: &KeyRecords) -> bool {

@@ -64,6 +64,8 @@ impl ServedKey<'_> {
             algorithm: self.algorithm,
             key: subkey.for_partition(&self.partition),
             transit: self.version.shape.transit,
+            spec: self.version.shape.key_spec,
+            usage: self.version.shape.usage,
         })
     }
 }

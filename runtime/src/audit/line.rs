@@ -7,6 +7,8 @@ use keyfold_core::formats::audit::Checkpoint;
 use keyfold_core::formats::json_text::{number, raw, string};
 use keyfold_core::{Context, RequestId};
 
+use super::summary::Summary;
+
 /// The parts of an audit line that the operation fills in as it learns them.
 pub struct Entry<'a> {
     pub request_id: RequestId,
@@ -50,6 +52,7 @@ pub enum Body<'a> {
         result: &'static str,
     },
     Checkpoint(&'a Checkpoint),
+    Summary(&'a Summary),
 }
 
 /// Writes the text of audit lines. It keeps the text of the last second that it wrote, so that the
@@ -119,6 +122,19 @@ impl LineWriter {
                     .expect("a checkpoint has only string keys");
             }
             Body::Operation { entry, result } => write_operation(output, entry, result),
+            Body::Summary(summary) => {
+                field(output, r#"","caller":"#, summary.caller.as_deref(), string);
+                plain(
+                    output,
+                    [
+                        r#","since":""#,
+                        &summary.since.to_string(),
+                        r#"","summary":["#,
+                    ],
+                );
+                output.extend_from_slice(&summary.uses);
+                output.push(b']');
+            }
         }
 
         if dropped_before > 0 {
@@ -148,7 +164,25 @@ fn write_operation(output: &mut Vec<u8>, entry: &Entry<'_>, result: &str) {
     raw(output, r#"","request_id":""#);
     raw(output, entry.request_id.write_text(&mut [0; _]));
     field(output, r#"","caller":"#, entry.caller, string);
-    plain(output, [r#","operation":""#, entry.operation]);
+    output.push(b',');
+    write_subject(output, entry);
+
+    if let Some(change) = &entry.change {
+        raw(output, r#","change":"#);
+        serde_json::to_writer(&mut *output, change).expect("a Vec takes every write");
+    }
+    plain(output, [r#","result":""#, result, "\""]);
+}
+
+/// Opens an object with what a summary counts a use by.
+pub fn write_use(output: &mut Vec<u8>, entry: &Entry<'_>) {
+    output.push(b'{');
+    write_subject(output, entry);
+}
+
+/// The operation, and what it worked on.
+fn write_subject(output: &mut Vec<u8>, entry: &Entry<'_>) {
+    plain(output, [r#""operation":""#, entry.operation]);
     field(output, r#"","key":"#, entry.key.as_deref(), string);
     field(output, r#","version":"#, entry.version, number);
     field(output, r#","context":"#, entry.context, pairs);
@@ -162,12 +196,6 @@ fn write_operation(output: &mut Vec<u8>, entry: &Entry<'_>, result: &str) {
         raw(output, r#","source_context":"#);
         pairs(output, source_context);
     }
-    if let Some(change) = &entry.change {
-        raw(output, r#","change":"#);
-        serde_json::to_writer(&mut *output, change).expect("a Vec takes every write");
-    }
-
-    plain(output, [r#","result":""#, result, "\""]);
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 
 mod line;
 mod sink;
+mod summary;
 mod tap;
 
 use std::fs::{File, OpenOptions};
@@ -24,6 +25,8 @@ use serde::Deserialize;
 pub use self::line::Entry;
 use self::line::{Body, LineWriter};
 use self::sink::{BUFFER_BYTES, Buffer, BufferState, ends_in_torn_line};
+pub use self::summary::Detail;
+use self::summary::{SUMMARY_INTERVAL, Tally};
 pub use self::tap::{Excerpt, Tap};
 
 /// How often a chain that has grown is checkpointed.
@@ -76,6 +79,8 @@ struct Chain {
     dropped: u64,
     writer: LineWriter,
     tap: Option<Arc<Tap>>,
+    /// Present if uses are summarized.
+    tally: Option<Tally>,
 }
 
 /// The way to the sink, which all chains of a process share.
@@ -185,6 +190,7 @@ impl AuditLog {
             dropped: 0,
             writer: LineWriter::default(),
             tap: None,
+            tally: None,
         };
 
         Self {
@@ -192,6 +198,26 @@ impl AuditLog {
             chain: Arc::new(Mutex::new(chain)),
             queue,
         }
+    }
+
+    /// Sets how this chain records uses. Call it once, before any is recorded.
+    pub fn set_detail(&self, detail: Detail) -> io::Result<()> {
+        if detail == Detail::Full {
+            return Ok(());
+        }
+        self.chain.lock().tally = Some(Tally::default());
+
+        let log = self.clone();
+        let keep_summarizing = move || {
+            loop {
+                std::thread::sleep(SUMMARY_INTERVAL);
+                log.summarize(&mut log.chain.lock());
+            }
+        };
+        std::thread::Builder::new()
+            .name("audit summary".to_owned())
+            .spawn(keep_summarizing)
+            .map(drop)
     }
 
     /// Returns a copy of each line that this chain gets from here on. `dropped` counts those that
@@ -267,7 +293,8 @@ impl AuditLog {
 
     /// The head, if lines have been added since the last checkpoint.
     pub fn uncovered_head(&self) -> Option<Head> {
-        let chain = self.chain.lock();
+        let mut chain = self.chain.lock();
+        self.summarize(&mut chain);
         (chain.needs_cover > chain.covered).then_some(chain.head)
     }
 
@@ -287,6 +314,8 @@ impl AuditLog {
     /// As [`Self::flush`], for the end of the process. It fails if lines are lost, unless they may
     /// be dropped.
     pub fn finish(&self, deadline: Duration) -> io::Result<()> {
+        self.summarize(&mut self.chain.lock());
+
         let Queue {
             buffer,
             lost,
@@ -318,9 +347,46 @@ impl AuditLog {
         }
     }
 
-    /// Adds a line to the chain, or counts it as dropped if it does not fit.
+    /// Counts a successful use if uses are summarized, and gives anything else its line.
     fn write(&self, body: Body<'_>, stage: Stage) -> Result<(), KmsError> {
-        let mut chain = self.chain.lock();
+        let chain = &mut *self.chain.lock();
+        let entry = match body {
+            Body::Operation {
+                entry,
+                result: "ok",
+            } if chain.tally.is_some() && Tally::takes(entry) => entry,
+            _ => return self.append(chain, body, stage),
+        };
+
+        if stage == Stage::Unanswered && self.check_room().is_err() {
+            return self.append(chain, body, stage);
+        }
+        if chain
+            .tally
+            .as_ref()
+            .is_some_and(|tally| tally.is_due_before(entry))
+        {
+            self.summarize(chain);
+        }
+        chain.tally.get_or_insert_default().add(entry);
+        Ok(())
+    }
+
+    /// Writes the counts so far. Their uses have been answered, so the lines may use the reserve.
+    fn summarize(&self, chain: &mut Chain) {
+        for summary in chain.tally.as_mut().map(Tally::take).unwrap_or_default() {
+            if self
+                .append(chain, Body::Summary(&summary), Stage::TookEffect)
+                .is_err()
+            {
+                self.queue.lost.fetch_add(1, Ordering::Relaxed);
+                tracing::error!(uses = summary.count, "an audit summary is lost");
+            }
+        }
+    }
+
+    /// Adds a line to the chain, or counts it as dropped if it does not fit.
+    fn append(&self, chain: &mut Chain, body: Body<'_>, stage: Stage) -> Result<(), KmsError> {
         let mut state = self.queue.buffer.state.lock();
 
         let admitted = self.queue.admit(&state);
@@ -330,7 +396,10 @@ impl AuditLog {
         };
         if !fits {
             self.queue.dropped.inc();
-            chain.dropped += 1;
+            chain.dropped += match body {
+                Body::Summary(summary) => summary.count,
+                Body::Operation { .. } | Body::Checkpoint(_) => 1,
+            };
             // Under `WhenFull::Drop` this is `Ok`, so the operation goes ahead unrecorded.
             return admitted;
         }
@@ -353,7 +422,7 @@ impl AuditLog {
             writer,
             tap,
             ..
-        } = &mut *chain;
+        } = chain;
         let start = state.waiting.len();
         head.append(&mut state.waiting, |output| {
             writer.write(

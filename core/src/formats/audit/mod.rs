@@ -2,6 +2,7 @@
 //! specifies both.
 
 mod ownership;
+mod tree;
 mod verify;
 
 use jiff::Timestamp;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 pub use self::ownership::ChainSecret;
+pub use self::tree::Proof;
 pub use self::verify::{ChainReport, Report, Verifier};
 use super::json_text::{number, raw};
 use crate::crypto::checkpoints;
@@ -89,18 +91,30 @@ pub struct Checkpoint {
     pub key: AuditKey,
     #[serde(with = "hex")]
     pub signature: Vec<u8>,
+    /// Present if the signature is of a tree of checkpoints.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proof: Option<Proof>,
 }
 
 impl Checkpoint {
     /// The digest that the operator signs.
     pub fn digest(&self) -> Vec<u8> {
-        Sha256::digest(self.statement()).to_vec()
+        Sha256::digest(self.signed_text()).to_vec()
     }
 
     /// Whether the signature fits the key that the checkpoint carries. It does not say whether that
     /// key is to be trusted.
     pub fn is_signed(&self) -> bool {
-        checkpoints::verifies(&self.key.0, self.statement().as_bytes(), &self.signature)
+        self.proof
+            .as_ref()
+            .is_none_or(|proof| proof.includes(&self.statement()))
+            && checkpoints::verifies(&self.key.0, self.signed_text().as_bytes(), &self.signature)
+    }
+
+    fn signed_text(&self) -> String {
+        self.proof
+            .as_ref()
+            .map_or_else(|| self.statement(), Proof::statement)
     }
 
     fn statement(&self) -> String {

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use serde_json::json;
+use sha2::{Digest, Sha256};
 
 use super::{AuditKey, Checkpoint, HASH_FIELD, Head, LineHash, link};
 use crate::model::ids::ChainId;
@@ -199,13 +201,9 @@ impl Verifier {
         let trusted_keys = self.trusted_keys.as_ref();
 
         // A log and a store may both have a checkpoint.
-        let mut signatures = BTreeSet::new();
+        let mut seen = BTreeSet::new();
         let is_new = |(_, checkpoint): &(String, Checkpoint)| {
-            signatures.insert((
-                checkpoint.digest(),
-                checkpoint.signature.clone(),
-                checkpoint.key.clone(),
-            ))
+            seen.insert(Sha256::digest(json!(checkpoint).to_string()).to_vec())
         };
 
         for (place, checkpoint) in self.checkpoints.into_iter().filter(is_new) {

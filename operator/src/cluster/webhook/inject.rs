@@ -3,7 +3,7 @@
 
 use keyfold_core::error::quoted;
 use keyfold_proto::{POD_SOCKET, TOKEN_AUDIENCE};
-use keyfold_runtime::audit::WhenFull;
+use keyfold_runtime::audit::{Detail, WhenFull};
 use serde_json::{Value, json};
 
 use super::pod::{items, name, named, setting};
@@ -18,6 +18,7 @@ const SPOOL_LIMIT: &str = "keyfold.dev/spool-limit-mebibytes";
 const AWS_KMS: &str = "keyfold.dev/aws-kms";
 const AWS_KMS_PORT: &str = "keyfold.dev/aws-kms-port";
 const DEFAULT_AWS_KMS_PORT: u16 = 9472;
+const AUDIT: &str = "keyfold.dev/audit";
 const VAULT_TRANSIT: &str = "keyfold.dev/vault-transit";
 const VAULT_TRANSIT_PORT: &str = "keyfold.dev/vault-transit-port";
 const DEFAULT_VAULT_TRANSIT_PORT: u16 = 9473;
@@ -54,6 +55,7 @@ const NON_ROOT_USER: u32 = 65532;
 /// Works out the patch that gives a labelled pod its sidecar.
 pub struct Injector {
     pub sidecar: SidecarConfig,
+    pub audit: Detail,
     pub audit_when_full: WhenFull,
     pub operator_url: String,
     pub ca_pem: String,
@@ -164,6 +166,18 @@ impl Injector {
         Ok(groups)
     }
 
+    fn audit_detail(&self, pod: &Value) -> Result<Detail, String> {
+        match pod["metadata"]["annotations"][AUDIT].as_str() {
+            None => Ok(self.audit),
+            Some("full") => Ok(Detail::Full),
+            Some("summary") => Ok(Detail::Summary),
+            Some(other) => Err(format!(
+                "the annotation {AUDIT} is {}, and must be full or summary",
+                quoted(other)
+            )),
+        }
+    }
+
     /// The sidecar's container.
     fn container(&self, pod: &Value, namespace: &str) -> Result<Value, String> {
         let spec = &pod["spec"];
@@ -182,6 +196,9 @@ impl Injector {
             "--spool-folder=/var/spool/keyfold".to_owned(),
             format!("--spool-limit-bytes={}", u64::from(spool_limit) << 20),
         ];
+        if self.audit_detail(pod)? == Detail::Summary {
+            arguments.push("--audit-summary".to_owned());
+        }
         if self.audit_when_full == WhenFull::Drop {
             arguments.push("--audit-drops-when-full".to_owned());
         }

@@ -14,6 +14,7 @@ fn pod(annotations: Value, spec: Value) -> Value {
 fn injector() -> Injector {
     Injector {
         sidecar: Default::default(),
+        audit: Default::default(),
         audit_when_full: Default::default(),
         operator_url: "https://k".into(),
         ca_pem: "PEM".into(),
@@ -286,6 +287,29 @@ fn the_transit_endpoint_sets_vault_addr_unless_the_container_has_its_own() {
         with("true", json!({"hostNetwork": true, "containers": []}))
             .unwrap_err()
             .contains("hostNetwork")
+    );
+}
+
+#[test]
+fn a_pod_may_choose_its_audit() {
+    let summarizes = |annotations: Value| {
+        let pod = injected(pod(annotations, json!({"containers": []})))?;
+        Ok::<_, String>(
+            pod["spec"]["initContainers"][0]["args"]
+                .to_string()
+                .contains("--audit-summary"),
+        )
+    };
+
+    assert_eq!(summarizes(Value::Null), Ok(false));
+    assert_eq!(
+        summarizes(json!({"keyfold.dev/audit": "summary"})),
+        Ok(true)
+    );
+    assert!(
+        summarizes(json!({"keyfold.dev/audit": "none"}))
+            .unwrap_err()
+            .contains("full or summary")
     );
 }
 

@@ -1,17 +1,19 @@
 //! Gives each key version a recovery copy: a new one as it is sealed, and older ones afterwards.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use keyfold_core::SecretKey;
 use keyfold_core::formats::record::{Content, RecoveryCopy};
 use keyfold_core::roots::{DEFAULT_ENVIRONMENT, RootError, RootName};
+use keyfold_core::{KeyName, SecretKey};
 
 use super::AllRoots;
 use crate::catalog::Record;
 use crate::records::{RECOVERY_MARK_RECORD, StoredRecord};
 use crate::recovery::Mark;
+use crate::resources::{Kind, ObjectName};
 use crate::roots::{Material, OPERATOR_DOMAIN, Roots};
 
 const CATCH_UP_INTERVAL: Duration = Duration::from_secs(2);
@@ -120,28 +122,61 @@ impl AllRoots {
 
     /// Runs for as long as there are recipients. Only the leader writes.
     pub(super) async fn keep_recovery_copies_up(&self) {
-        while !self.recipients.is_empty() {
-            if self.writer.is_leading()
-                && let Err(error) = self.catch_up().await
-            {
-                tracing::warn!(%error, "some versions have no recovery copy yet");
-                tokio::time::sleep(RETRY_INTERVAL).await;
+        if self.recipients.is_empty() {
+            return;
+        }
+
+        let mut changes = self.catalog.subscribe();
+        // The mark's seal at the last round that left nothing to do. While it stays the same, only
+        // the keys that change are looked at.
+        let mut settled_for = None;
+        loop {
+            let changed = BTreeSet::from_iter(std::iter::from_fn(|| changes.try_recv().ok()));
+            let mark = self
+                .catalog
+                .view()
+                .records
+                .get(RECOVERY_MARK_RECORD)
+                .map(|record| record.stored.sealed.seal.clone());
+            let is_settled = settled_for.take().as_ref() == Some(&mark);
+
+            if self.writer.is_leading() {
+                let records = self.recoverable_records(is_settled.then_some(&changed));
+                match self.catch_up(records).await {
+                    Ok(()) => settled_for = Some(mark),
+                    Err(error) => {
+                        tracing::warn!(%error, "some versions have no recovery copy yet");
+                        tokio::time::sleep(RETRY_INTERVAL).await;
+                    }
+                }
             }
             tokio::time::sleep(CATCH_UP_INTERVAL).await;
         }
     }
 
-    /// Seals each record again whose copy is missing, or is for other recipients or another install.
-    async fn catch_up(&self) -> Result<(), RootError> {
+    /// The records that should have a copy: those of some keys, or else all.
+    fn recoverable_records(&self, only: Option<&BTreeSet<ObjectName>>) -> Vec<Arc<Record>> {
+        let view = self.catalog.view();
         let is_recoverable =
             |record: &&Arc<Record>| record.verified().is_some_and(Content::is_recoverable);
-        if !self
-            .catalog
-            .view()
-            .records
-            .all()
-            .any(|record| is_recoverable(&record))
-        {
+        let Some(objects) = only else {
+            return view.records.all().filter(is_recoverable).cloned().collect();
+        };
+
+        let keys = objects.iter().filter(|object| object.kind == Kind::KmsKey);
+        let records = keys.flat_map(|key| {
+            let records = view.records.of(&KeyName::new(&key.namespace, &key.name));
+            records
+                .copies
+                .iter()
+                .chain(records.tombstone.iter().map(|(_, record)| record))
+        });
+        records.filter(is_recoverable).cloned().collect()
+    }
+
+    /// Seals each record again whose copy is missing, or is for other recipients or another install.
+    async fn catch_up(&self, records: Vec<Arc<Record>>) -> Result<(), RootError> {
+        if records.is_empty() {
             return Ok(());
         }
 
@@ -155,15 +190,7 @@ impl AllRoots {
                 copy.install != install || copy.recipients != self.recipients.digest()
             })
         };
-        let behind: Vec<Arc<Record>> = self
-            .catalog
-            .view()
-            .records
-            .all()
-            .filter(is_recoverable)
-            .filter(is_behind)
-            .cloned()
-            .collect();
+        let behind = Vec::from_iter(records.iter().filter(is_behind).cloned());
         if behind.is_empty() {
             return Ok(());
         }

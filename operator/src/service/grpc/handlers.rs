@@ -158,6 +158,7 @@ impl key_service_server::KeyService for Handlers {
             seq,
             hash,
             chain_secret,
+            takes_proof,
         } = request.into_inner();
 
         let signed = async {
@@ -175,9 +176,12 @@ impl key_service_server::KeyService for Handlers {
                 .chain_owners
                 .check(chain, &ChainSecret(chain_secret.into()), caller)?;
 
-            self.signer
-                .sign(Head { chain, seq, hash }, &call.caller_name)
-                .await
+            let head = Head { chain, seq, hash };
+            if takes_proof {
+                self.signer.sign_with_others(head, &call.caller_name).await
+            } else {
+                self.signer.sign(head, &call.caller_name).await
+            }
         };
 
         // A checkpoint is its own audit line, so only a failure is recorded here.

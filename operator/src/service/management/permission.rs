@@ -30,6 +30,7 @@ impl Manager<'_> {
         };
 
         let wanted: KeyRef = wanted.parse()?;
+        self.service.await_verdicts(self.caller, &wanted).await?;
         let key = self
             .service
             .catalog
