@@ -117,6 +117,7 @@ fn opaque_debug_call(descriptors: &FileDescriptorSet) -> String {
 fn base_builder() -> Builder {
     tonic_prost_build::configure()
         .btree_map(".")
+        .codec_path("crate::codec::SmallBuffers")
         .extern_path(".keyfold.v1.BatchRequest", "crate::BatchRequest")
         .extern_path(BOUNDED_STREAM_REQUEST, "crate::BoundedStreamRequest")
         .message_attribute(".keyfold.v1.CheckResponse", DERIVE_ANSWER)

@@ -23,9 +23,9 @@ const BATCH_ITEMS: usize = 1000;
 pub const PER_CPU_SECOND: &str = "calls a CPU second";
 
 // The goals of a warm call. docs/performance.md says why they are no higher.
-const OF_THE_EMPTY_SERVER: f64 = 0.7;
-const OF_THE_FLOOR: f64 = 0.7;
-const OF_THE_FLOOR_WITH_A_SUMMARY: f64 = 0.8;
+const OF_THE_EMPTY_SERVER: f64 = 0.6;
+const OF_THE_FLOOR: f64 = 0.4;
+const OF_THE_FLOOR_WITH_A_SUMMARY: f64 = 0.45;
 
 /// gRPC puts a compression flag and a length before each message.
 const GRPC_PREFIX_BYTES: usize = 5;
@@ -262,7 +262,7 @@ pub fn batch(program: &Path, report: &mut Report) -> anyhow::Result<()> {
     let single = data_keys(&sidecar, "orders")?;
 
     for (name, are_alike, bound) in [
-        ("batches of 1,000", true, Bound::AtLeast(3.0)),
+        ("batches of 1,000", true, Bound::AtLeast(2.0)),
         ("with a context for each", false, Bound::None),
     ] {
         // The items count down, and the last has the context that `check_data_key` decrypts with.

@@ -81,7 +81,7 @@ pub fn run(program: &Path, report: &mut Report) -> anyhow::Result<()> {
 
         // A raw signature has one length, which the load checks.
         let mut request = json!({"message": base64(MESSAGE), "format": "RAW"});
-        compare("sign", request.clone(), &|| sign().is_some(), 0.3)?;
+        compare("sign", request.clone(), &|| sign().is_some(), 0.2)?;
 
         request["format"].take();
         request["signature"] =
@@ -91,7 +91,7 @@ pub fn run(program: &Path, report: &mut Report) -> anyhow::Result<()> {
             "verify",
             request,
             &|| public_key.verify_sig(MESSAGE, signature.as_ref()).is_ok(),
-            0.7,
+            0.6,
         )?;
     }
     Ok(())

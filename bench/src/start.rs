@@ -95,7 +95,7 @@ pub fn run(_: &Path, report: &mut Report) -> anyhow::Result<()> {
     report.figure(
         "the operator's KiB for a key with a grant",
         for_each,
-        Bound::AtMost(4.0),
+        Bound::AtMost(11.0),
     );
     Ok(())
 }

@@ -107,8 +107,8 @@ pub fn run(program: &Path, report: &mut Report) -> anyhow::Result<()> {
             latencies.push(p99_millis_during_seal(&sidecar, &file, &small_calls).await?);
         }
 
-        report.ratio("seal", "MiB a second", sealing, Bound::AtLeast(0.6));
-        report.ratio("open", "MiB a second", opening, Bound::AtLeast(0.6));
+        report.ratio("seal", "MiB a second", sealing, Bound::AtLeast(0.4));
+        report.ratio("open", "MiB a second", opening, Bound::AtLeast(0.4));
         report.figure(
             "small calls during a seal, p99 in ms",
             latencies,

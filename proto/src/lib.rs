@@ -8,6 +8,7 @@
 mod answers;
 mod batch;
 mod change;
+mod codec;
 pub mod export;
 pub mod json;
 mod lease;

@@ -78,17 +78,34 @@ pub fn allow_more_open_files() {
     }
 }
 
-/// Listens from now on, and resolves at the first SIGTERM or SIGINT.
+/// Listens from now on, and resolves at the first SIGTERM, SIGINT or SIGHUP.
 pub fn termination() -> io::Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(if heeds_hangups() {
+        SignalKind::hangup()
+    } else {
+        SignalKind::terminate()
+    })?;
 
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+            _ = hangup.recv() => {}
         }
     })
+}
+
+/// Under `nohup` the signal is ignored, and listening for it would undo that.
+fn heeds_hangups() -> bool {
+    const HANGUP_BIT: u64 = 1;
+
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|signals| signals & HANGUP_BIT == 0)
 }
 
 /// Listens on every address of the pod, whether or not it has IPv6.

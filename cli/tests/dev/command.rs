@@ -169,3 +169,35 @@ fn without_softhsm_it_names_the_install_command() {
 
     assert_contains(&failure, "sudo apt-get install softhsm2");
 }
+
+#[test]
+fn a_closed_terminal_leaves_no_partial_file_and_nohup_still_protects_a_command() {
+    let dev = Dev::with(KEYFOLD, &granted_key("orders", ""));
+    fs::create_dir(dev.path("out")).unwrap();
+
+    for (disposition, files) in [
+        ("--default-signal=HUP", &[][..]),
+        ("--ignore-signal=HUP", &["file"]),
+    ] {
+        let mut seal = std::process::Command::new("env")
+            .args([
+                disposition,
+                KEYFOLD,
+                "seal",
+                "orders",
+                "--socket",
+                &dev.socket(),
+                "-o",
+            ])
+            .arg(dev.path("out/file"))
+            .stdin(Stdio::piped())
+            .spawn()
+            .unwrap();
+        becomes(1, || files_in(&dev, "out").len());
+
+        kill_process(Pid::from_child(&seal), Signal::HUP).unwrap();
+        let _input = seal.stdin.take().filter(|_| files.is_empty());
+        assert_eq!(seal.wait().unwrap().success(), !files.is_empty());
+        assert_eq!(files_in(&dev, "out"), files);
+    }
+}

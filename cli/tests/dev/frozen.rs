@@ -118,6 +118,21 @@ fn an_audit_log_of_format_1_verifies() {
 }
 
 #[test]
+fn an_audit_log_with_summaries_and_a_tree_of_checkpoints_verifies() {
+    let mut verify = Command::new(KEYFOLD);
+    verify
+        .args(["audit", "verify", "--keys", "audit.keys", "audit.log"])
+        .current_dir(project_file("cli/tests/frozen/audit-2"));
+
+    let report = run(&mut verify, b"").expect_success();
+
+    assert_eq!(
+        report.matches("lines 1 to 2; signed up to line 1").count(),
+        4
+    );
+}
+
+#[test]
 fn a_countdown_a_tombstone_a_root_change_and_edits_of_format_1_keep_their_meaning() {
     let mut dev = with_sample("cli/tests/frozen/lifecycle-1/.");
     let ciphertexts: Value =

@@ -24,6 +24,7 @@ impl Catalog {
     /// starts.
     pub fn defer_checks(&self) {
         let view = &mut *self.view.write();
+        view.records.backlog = Backlog::default();
         let samples: BTreeSet<&String> = view.records.samples_of_roots(SAMPLE_OF_A_ROOT).collect();
 
         let mut backlog = Backlog::default();

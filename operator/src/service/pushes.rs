@@ -21,8 +21,9 @@ use crate::resources::Kind;
 /// reconnects.
 const BACKLOG: usize = 64;
 
-/// The channel to the watching sidecars of each service account.
-type Followers = HashMap<Principal, broadcast::Sender<KeyName>>;
+/// The channel to the watching sidecars of each service account. Its places are allocated up front,
+/// so each holds only a pointer.
+type Followers = HashMap<Principal, broadcast::Sender<Arc<KeyName>>>;
 
 /// Remembers the terms that each caller has leased, and announces the keys whose terms change.
 pub struct Pushes {
@@ -126,7 +127,7 @@ impl Pushes {
 fn push(followers: &Followers, caller: &Principal, key: &KeyName) {
     if let Some(sender) = followers.get(caller) {
         // This fails only if no sidecar is listening.
-        let _ = sender.send(key.clone());
+        let _ = sender.send(Arc::new(key.clone()));
     }
 }
 
@@ -134,14 +135,14 @@ fn push(followers: &Followers, caller: &Principal, key: &KeyName) {
 struct Follower {
     pushes: Arc<Pushes>,
     caller: Principal,
-    changes: BroadcastStream<KeyName>,
+    changes: BroadcastStream<Arc<KeyName>>,
 }
 
 impl Follower {
     fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<KeyName>> {
         self.changes
             .poll_next_unpin(context)
-            .map(|change| change?.ok())
+            .map(|change| change?.ok().map(Arc::unwrap_or_clone))
     }
 }
 

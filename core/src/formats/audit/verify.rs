@@ -245,6 +245,9 @@ impl Report {
         }
 
         let Some(found) = chain.hashes.get(&seq) else {
+            if seq < chain.last_seq {
+                return Err(format!("chain {id} lacks line {seq}, which was signed"));
+            }
             return Err(format!(
                 "chain {id} was cut: it ends at line {}, and had reached line {seq}",
                 chain.last_seq
