@@ -110,3 +110,19 @@ fn the_socket_and_the_endpoint_share_vaults_ciphertexts_wherever_they_run() {
         assert!(opened.expect_ok()["data"]["plaintext"] == large);
     }
 }
+
+#[test]
+fn the_largest_batch_is_served_and_a_body_of_tiny_values_is_refused_unparsed() {
+    let transit = Endpoint::start(KEYFOLD, &granted_key("orders", ""));
+    let item = json!({"plaintext": "eA==", "associated_data": "eA==", "reference": "row"});
+
+    let served = transit
+        .post("encrypt/orders", json!({"batch_input": vec![item; 10_000]}))
+        .expect_ok();
+    assert_eq!(served["data"]["batch_results"][9999]["key_version"], 1);
+
+    for filler in [json!(vec![0; 100_000]), json!(vec![json!({}); 30_000])] {
+        let refused = transit.post("encrypt/orders", json!({"plaintext": "", "filler": filler}));
+        assert_contains(&refused.json["errors"][0].to_string(), "too many values");
+    }
+}

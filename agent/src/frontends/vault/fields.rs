@@ -6,9 +6,27 @@ use keyfold_proto::json::from_base64;
 use serde_json::{Map, Value};
 
 use super::invalid;
+use super::items::MAX_ITEMS;
 
 /// How many unknown fields a warning names.
 const NAMED_IN_A_WARNING: usize = 10;
+
+/// A body with no more values than this is small, parsed or not.
+const FEW_VALUES: usize = 50;
+/// These keep a parsed body within about 20 MiB.
+const MAX_OBJECTS: usize = 2 * MAX_ITEMS;
+const MAX_VALUES: usize = 8 * MAX_ITEMS;
+
+/// The most values that the body can have, without parsing it. Base64 has none of these bytes.
+fn most_values(body: &[u8]) -> usize {
+    body.iter()
+        .filter(|byte| matches!(byte, b'{' | b'[' | b','))
+        .count()
+}
+
+pub fn has_many_values(body: &[u8]) -> bool {
+    most_values(body) > FEW_VALUES
+}
 
 pub struct Fields {
     given: Map<String, Value>,
@@ -21,6 +39,13 @@ impl Fields {
     pub fn parse(body: &[u8]) -> Result<Self, KmsError> {
         if body.trim_ascii().is_empty() {
             return Ok(Self::of(Map::new()));
+        }
+
+        let objects = body.iter().filter(|&&byte| byte == b'{').count();
+        if objects > MAX_OBJECTS || most_values(body) > MAX_VALUES {
+            return Err(invalid(format!(
+                "the body has too many values; a batch has up to {MAX_ITEMS} items"
+            )));
         }
 
         // The parser's message could quote a plaintext or a token.

@@ -14,7 +14,7 @@ use super::{Answer, invalid, keys, status_of, tasks, text_of};
 use crate::leases::HeldLease;
 use crate::operations::{Agent, Call};
 
-const MAX_ITEMS: usize = 10_000;
+pub const MAX_ITEMS: usize = 10_000;
 /// The items that are left after this fail, so that an outage does not hold a caller for an hour.
 const BATCH_TIME: Duration = Duration::from_secs(60);
 /// Other calls get a turn after this many items.
@@ -87,9 +87,7 @@ pub async fn serve(
         let data = run(agent, call, using, &mut items[0], fields, kind).await?;
         return Ok(Answer::ok(data));
     }
-    agent
-        .in_batch_turn(Box::pin(run_batch(agent, call, using, items, fields, kind)))
-        .await
+    Box::pin(run_batch(agent, call, using, items, fields, kind)).await
 }
 
 /// How a request is read depends on the kind of key. As in Vault, an encrypt makes a key that does

@@ -87,27 +87,41 @@ async fn handle(agent: Arc<Agent>, request: Request<RequestBody>) -> Response<Bo
     let call = Call::begin(route.as_ref().map_or("Unknown", Route::operation));
 
     let body = read_body(body, MAX_BODY_BYTES).await;
-    let parsed = route.and_then(|route| Ok((route, Fields::parse(&body?)?)));
-    let (route, mut fields) = match parsed.or_else(|error| agent.refuse(call, error)) {
-        Ok(parsed) => parsed,
+    let read = route.and_then(|route| Ok((route, body?)));
+    let (route, body) = match read.or_else(|error| agent.refuse(call, error)) {
+        Ok(read) => read,
         Err(error) => return failure(&error),
     };
 
+    // A batch takes many times its size once it is parsed, so it waits for its turn before that.
+    let served = if fields::has_many_values(&body) {
+        Box::pin(agent.in_batch_turn(serve(&agent, call, route, &body))).await
+    } else {
+        serve(&agent, call, route, &body).await
+    };
+    served.unwrap_or_else(|error| failure(&error))
+}
+
+async fn serve(
+    agent: &Agent,
+    call: Call,
+    route: Route,
+    body: &[u8],
+) -> Result<Response<Body>, KmsError> {
+    let mut fields = Fields::parse(body).or_else(|error| agent.refuse(call, error))?;
+
     let answer = match route {
-        Route::Use(using) => items::serve(&agent, call, &using, &mut fields).await,
-        Route::Random(bytes) => tasks::random(&agent, call, bytes, &mut fields).await,
+        Route::Use(using) => items::serve(agent, call, &using, &mut fields).await,
+        Route::Random(bytes) => tasks::random(agent, call, bytes, &mut fields).await,
         Route::Manage(managing, name) => {
-            Box::pin(keys::serve(&agent, call, managing, &name, &mut fields)).await
+            Box::pin(keys::serve(agent, call, managing, &name, &mut fields)).await
         }
-        Route::List => Box::pin(keys::list(&agent, call)).await,
+        Route::List => Box::pin(keys::list(agent, call)).await,
         Route::Session(asked) => {
             session::answer(asked, &fields, call.id).or_else(|error| agent.refuse(call, error))
         }
     };
-    answer.map_or_else(
-        |error| failure(&error),
-        |answer| success(answer, fields.warnings(), call.id),
-    )
+    Ok(success(answer?, fields.warnings(), call.id))
 }
 
 /// No call here needs a header of its own, so a web page could otherwise have a browser make one.
