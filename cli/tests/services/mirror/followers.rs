@@ -187,13 +187,16 @@ fn a_promoted_follower_rotates_and_the_old_leader_stops_writing() {
     let from_west = west.encrypt("orders", "x").expect_ok();
     assert_decrypts(&west, &from_east);
 
-    let writes = calls(&east, "write");
     proxy.set(Mode::Pass);
     await_role(&east, "displaced");
     assert_contains(
         &await_condition(&east, "orders", "Mirrored", "TakenOver"),
         "another cluster writes the mirror",
     );
+
+    // Until it has read the journal, it may store an object that no entry will name.
+    await_condition(&east, "orders", "Ready", "AdoptOnly");
+    let writes = calls(&east, "write");
     assert_decrypts(&east, &from_west);
     await_mirror(&east);
     assert_eq!(calls(&east, "write"), writes);
