@@ -39,6 +39,22 @@ fn the_crds_are_current() {
     }
 }
 
+/// A team may run `kubectl get keyfold` with rights in its namespace alone, and
+/// `kubectl delete keyfold --all` there must leave other teams' things alone.
+#[test]
+fn the_category_has_just_the_kinds_that_live_in_a_namespace() {
+    for kind in Kind::ALL {
+        let spec = kind.definition().spec;
+        let categories = spec.names.categories.unwrap_or_default();
+
+        assert_eq!(
+            categories == ["keyfold"],
+            spec.scope == "Namespaced",
+            "{kind}"
+        );
+    }
+}
+
 #[test]
 fn every_field_has_a_description() {
     for kind in Kind::ALL {

@@ -6,8 +6,6 @@ metadata:
 spec:
   group: kms.keyfold.dev
   names:
-    categories:
-    - keyfold
     kind: KeyStore
     plural: keystores
     singular: keystore

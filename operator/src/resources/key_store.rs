@@ -25,7 +25,6 @@ const MAX_NAMESPACES: usize = 1000;
     status = "KeyStoreStatus"
 )]
 #[kube(
-    category = "keyfold",
     doc = "A key in a tenant's own AWS account or Vault, without which the KmsKeys that name it do not open."
 )]
 #[kube(printcolumn(
