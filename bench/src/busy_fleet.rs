@@ -122,7 +122,7 @@ pub fn run(_: &Path, report: &mut Report) -> anyhow::Result<()> {
     report.figure(
         "the operator's KiB for a sidecar",
         [many.kibibytes_for_each],
-        Bound::AtMost(48.0),
+        Bound::AtMost(45.0),
     );
     report.figure(
         "seconds for a revocation to reach all",

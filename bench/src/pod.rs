@@ -8,10 +8,13 @@ use keyfold_proto::POD_SOCKET;
 use keyfold_testkit::granted_key;
 
 use crate::calls::{CONNECTIONS, PER_CPU_SECOND, data_keys};
-use crate::load::{ROUNDS, Target};
+use crate::load::Target;
 use crate::process::{cpu_seconds_of, place};
 use crate::report::{Bound, Report};
 use crate::rig::{Operator, Sidecar};
+
+/// More than elsewhere, since the goal leaves little room for a noisy machine.
+const ROUNDS: usize = 21;
 
 /// The processes whose command line has this text.
 fn processes_with(text: &str) -> anyhow::Result<Vec<u32>> {
@@ -28,15 +31,16 @@ pub fn run(program: &Path, report: &mut Report) -> anyhow::Result<()> {
     let operator = Operator::start(&granted_key("orders", ""))?;
     let runtime = processes_with("containerd")?;
 
+    // The summary goes first, or it would pay for what the runtime still does with the other log.
     // With every line written, more callers would outrun the runtime, and be refused.
     for (audit, outside, connections, bound) in [
-        ("full", Sidecar::start(program, &operator)?, 1, Bound::None),
         (
             "summary",
             Sidecar::summarizing(program, &operator)?,
             CONNECTIONS,
             Bound::AtLeast(0.9),
         ),
+        ("full", Sidecar::start(program, &operator)?, 1, Bound::None),
     ] {
         let sidecar = processes_with(&format!("--caller=audit-{audit}:"))?.pop();
         let sidecar = sidecar.context("there is no such pod; run SUITE=pod e2e/run")?;
