@@ -25,6 +25,8 @@ use std::time::Duration;
 pub type Client = KmsClient<Channel>;
 
 const MAX_ANSWER_BYTES: usize = 64 << 20;
+/// HTTP/2's default of 16 KiB would cost several system calls for each chunk of a stream.
+const FRAME_BYTES: u32 = 256 << 10;
 /// These come to two seconds.
 const CONNECT_ATTEMPTS: usize = 40;
 const CONNECT_INTERVAL: Duration = Duration::from_millis(50);
@@ -89,7 +91,9 @@ fn client_on(connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -
         std::future::ready(unused.ok_or_else(|| io::Error::other("the connection was lost")))
     });
 
-    let channel = Endpoint::from_static("http://localhost").connect_with_connector_lazy(connector);
+    let channel = Endpoint::from_static("http://localhost")
+        .max_frame_size(FRAME_BYTES)
+        .connect_with_connector_lazy(connector);
     KmsClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES)
 }
 

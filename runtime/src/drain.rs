@@ -18,6 +18,9 @@ use crate::clients::{Client, MAX_HEADER_BYTES, Metered};
 /// How much of one HTTP/2 stream a bounded server buffers in each direction.
 pub const STREAM_WINDOW_BYTES: u32 = 256 * 1024;
 const STREAM_SEND_BYTES: usize = 128 * 1024;
+/// Larger than HTTP/2's default, so that a stream takes fewer system calls. [`Metered`] charges for
+/// the buffer that such a frame needs.
+const FRAME_BYTES: u32 = 64 * 1024;
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -124,6 +127,7 @@ impl Drain {
         server
             .http2()
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .max_frame_size(FRAME_BYTES)
             .max_send_buf_size(STREAM_SEND_BYTES);
 
         // Boxed, so that a connection which never gets this far does not carry its size.
